@@ -2,9 +2,9 @@
 //
 // A namespace belongs to a thread. Importing this file moves the main thread out of the machine's
 // namespace for good; processes and workers start in the namespace that it is in at the time.
-import { spawn, spawnSync } from 'node:child_process'
+import { spawn } from 'node:child_process'
 import { closeSync, openSync, readFileSync, writeFileSync } from 'node:fs'
-import { AF_INET, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK, sys } from './syscall.mjs'
+import { AF_INET, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK, runProgram, sys } from './syscall.mjs'
 
 const CLONE_NEWNET = 0x40000000
 const SIOCGIFINDEX = 0x8933
@@ -63,15 +63,10 @@ export class Namespace {
     }
   }
 
-  /** Runs a program to its end and gives its output. Throws if it fails. */
-  run(command, args = [], options = {}) {
+  /** `runProgram()` in here. */
+  run(command, args, options) {
     this.changed = true
-    const { error, status, stdout, stderr } = this.within(() =>
-      spawnSync(command, args, { encoding: 'utf8', maxBuffer: 1 << 28, ...options }),
-    )
-    if (error) throw error
-    if (status !== 0) throw new Error(`${command} ${args.join(' ')}: ${stderr}${stdout}`)
-    return stdout
+    return this.within(() => runProgram(command, args, options))
   }
 
   /**

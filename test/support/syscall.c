@@ -6,8 +6,12 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <node_api.h>
+#include <signal.h>
+#include <spawn.h>
 #include <stdint.h>
+#include <string.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define ARGUMENTS 7
@@ -18,9 +22,9 @@ static const struct {
 	int number;
 } calls[] = {
 	CALL(accept4), CALL(bind), CALL(close), CALL(connect), CALL(getcpu),
-	CALL(getsockopt), CALL(ioctl), CALL(listen), CALL(read), CALL(recvfrom),
-	CALL(sched_setaffinity), CALL(sendto), CALL(setns), CALL(setsockopt),
-	CALL(socket), CALL(unshare), CALL(write),
+	CALL(getsockopt), CALL(ioctl), CALL(listen), CALL(memfd_create), CALL(read),
+	CALL(recvfrom), CALL(sched_setaffinity), CALL(sendto), CALL(setns),
+	CALL(setsockopt), CALL(socket), CALL(unshare), CALL(write),
 };
 
 /* A number is itself, a Buffer is its address, and anything else is zero. */
@@ -51,6 +55,50 @@ static napi_value call(napi_env env, napi_callback_info info)
 	return result;
 }
 
+static int run_to_end(char **argv, const int32_t stdio[3])
+{
+	posix_spawn_file_actions_t files;
+	posix_spawnattr_t attributes;
+	sigset_t signals;
+	int error, status;
+	pid_t child;
+
+	posix_spawn_file_actions_init(&files);
+	for (int fd = 0; fd < 3; fd++)
+		posix_spawn_file_actions_adddup2(&files, stdio[fd], fd);
+	/* Node ignores some signals, which the child would inherit. */
+	sigfillset(&signals);
+	posix_spawnattr_init(&attributes);
+	posix_spawnattr_setsigdefault(&attributes, &signals);
+	posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGDEF);
+	error = posix_spawnp(&child, argv[0], &files, &attributes, argv, environ);
+	posix_spawnattr_destroy(&attributes);
+	posix_spawn_file_actions_destroy(&files);
+	if (error)
+		return -error;
+	return TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0 ? -errno : status;
+}
+
+/*
+ * run(count, words, stdio) gives the wait status, or the negated errno. Each
+ * word ends with a zero byte, and stdio holds three descriptors.
+ */
+static napi_value run(napi_env env, napi_callback_info info)
+{
+	napi_value values[3], result;
+	size_t given = 3;
+
+	napi_get_cb_info(env, info, &given, values, NULL, NULL);
+	long count = to_word(env, values[0]);
+	char *argv[count + 1], *word = (char *)to_word(env, values[1]);
+
+	for (long i = 0; i < count; i++, word += strlen(word) + 1)
+		argv[i] = word;
+	argv[count] = NULL;
+	napi_create_int32(env, run_to_end(argv, (int32_t *)to_word(env, values[2])), &result);
+	return result;
+}
+
 NAPI_MODULE_INIT()
 {
 	napi_value numbers, value;
@@ -63,5 +111,7 @@ NAPI_MODULE_INIT()
 	napi_set_named_property(env, exports, "numbers", numbers);
 	napi_create_function(env, "call", NAPI_AUTO_LENGTH, call, NULL, &value);
 	napi_set_named_property(env, exports, "call", value);
+	napi_create_function(env, "run", NAPI_AUTO_LENGTH, run, NULL, &value);
+	napi_set_named_property(env, exports, "run", value);
 	return exports;
 }
