@@ -18,8 +18,19 @@ export const ROUTER_C = { 4: '203.0.113.1', 6: '2001:db8:c::1' }
 export const NEXT_HOP = { 4: '198.51.100.9', 6: '2001:db8:b::9' }
 export const GROUP = { 4: '233.252.0.1', 6: 'ff0e::db8:0:1' }
 
-export const bytes = (...parts) =>
-  Buffer.concat(parts.map((part) => Buffer.from(typeof part === 'number' ? [part] : part)))
+/** Joins single bytes, lists of them, and text. */
+export function bytes(...parts) {
+  const lists = parts.map((part) => (typeof part === 'string' ? Buffer.from(part) : part))
+  const all = Buffer.allocUnsafe(lists.reduce((length, list) => length + (list.length ?? 1), 0))
+  let at = 0
+  for (const list of lists) {
+    if (typeof list === 'number') all[at] = list
+    else all.set(list, at)
+    at += list.length ?? 1
+  }
+  return all
+}
+
 export const be16 = (value) => [(value >> 8) & 255, value & 255]
 export const be32 = (value) => [...be16(value >>> 16), ...be16(value)]
 export const hex = (packets) => packets.map((packet) => packet.toString('hex'))
@@ -30,12 +41,16 @@ const PERIOD = Buffer.from(times(251, (i) => i + 1))
 /** Bytes that repeat with a prime period, so that a misplaced piece shows. */
 export const pattern = (length) => Buffer.alloc(length, PERIOD)
 
-export function address(text) {
-  if (!text.includes(':')) return Buffer.from(text.split('.').map(Number))
+function parseAddress(text) {
+  if (!text.includes(':')) return text.split('.').map(Number)
   const [head, tail = []] = text.split('::').map((half) => half.split(':').filter(Boolean))
   const groups = [...head, ...times(8 - head.length - tail.length, () => '0'), ...tail]
-  return Buffer.from(groups.flatMap((group) => be16(parseInt(group, 16))))
+  return groups.flatMap((group) => be16(parseInt(group, 16)))
 }
+
+const parsedAddresses = Object.create(null)
+
+export const address = (text) => Buffer.from((parsedAddresses[text] ??= parseAddress(text)))
 
 /** The Internet checksum. It is 0 over data that holds a right one. */
 export function checksum(data) {
