@@ -25,6 +25,13 @@ await t.test('arguments, variables, output and status', async (t) => {
   t.equal(readFileSync(join(share, 'file'), 'utf8'), odd + odd)
 })
 
+await t.test('slab debugging covers what the module allocates', async (t) => {
+  const files = ['ipoption_queued', 'skbuff_head_cache', 'kmalloc-512'].flatMap((cache) =>
+    ['sanity_checks', 'red_zone', 'poison'].map((check) => `/sys/kernel/slab/${cache}/${check}`),
+  )
+  t.equal(guest([], 'cat', ...files).stdout, '1\n'.repeat(files.length))
+})
+
 await t.test('a kernel warning fails the run', async (t) => {
   const result = guest(['--no-module'], 'sh', '-c', 'echo "<4>WARNING: a test" >/dev/kmsg')
   t.match(result, { status: 125, stderr: /WARNING: a test/ })
