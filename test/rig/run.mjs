@@ -2,7 +2,7 @@
 //
 //   node test/rig/run.mjs [--plan NAME]... [--list] [WORD...]
 //
-// With words, only the jobs whose names hold one of them run.
+// With words, only the jobs whose names hold one of them run. IPOPTION_JOBS says how many at once.
 import { readFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { parseArgs } from 'node:util'
@@ -24,6 +24,9 @@ const { values, positionals: words } = parseArgs({
 if (!values.plan.every((plan) => Object.hasOwn(plans, plan))) {
   refuse(`--plan is one of ${Object.keys(plans).join(', ')}`)
 }
+
+const { IPOPTION_JOBS: atOnce = String(availableParallelism()) } = process.env
+if (!/^[1-9]\d{0,3}$/.test(atOnce)) refuse(`IPOPTION_JOBS is from 1 to 9999, not '${atOnce}'`)
 
 const all = [...new Set(values.plan)].flatMap((plan) => plans[plan]())
 for (const word of words) {
@@ -62,6 +65,6 @@ async function work() {
   }
 }
 
-await Promise.all(Array.from({ length: availableParallelism() }, work))
+await Promise.all(Array.from({ length: Number(atOnce) }, work))
 console.log(`\n${counts(total)}`)
 process.exitCode = total.failed > 0 || total.passed === 0 ? 1 : 0
