@@ -3,6 +3,7 @@
 import { deciding } from './harness.mjs'
 import { network } from './network.mjs'
 import { ICMP, ICMP6, checksum, familyOf, parse } from './packets.mjs'
+import { until } from './wait.mjs'
 
 const ICMP_ERRORS = [3, 4, 5, 11, 12]
 const ECHO_REPLY = 0
@@ -58,13 +59,17 @@ async function runCases(t, { setup, cases, family = 4, socket, ...options }, wit
   const held = []
   const sock = withSocket && deciding(net, { family, ...socket }, (packet) => held.push(packet))
   const outcomes = []
-  for (const { packets, from = 'a', link } of Object.values(cases)) {
+  for (const [name, { packets, from = 'a', link, seen = packets }] of Object.entries(cases)) {
+    const count = typeof seen === 'number' ? seen : seen.length
     net[from].send(packets, link)
-    // A case's packets are all held at once, which is when shared state could go wrong.
-    for (await net.settle(); held.length > 0; await net.settle()) {
-      for (const packet of held.splice(0)) packet.reinject()
-      net.activity++
-    }
+    await until(async () => {
+      // A case's packets are all held at once, which is when shared state could go wrong.
+      for (await net.settle(); held.length > 0; await net.settle()) {
+        for (const packet of held.splice(0)) packet.reinject()
+        net.activity++
+      }
+      return !sock || sock.got.length >= count
+    }, `${count} packets on the socket (${name})`)
     const frames = Object.fromEntries(net.hosts.map((host) => [host.name, host.wire.takeFrames()]))
     outcomes.push({ frames, seen: sock ? sock.got.splice(0) : [] })
   }

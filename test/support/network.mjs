@@ -179,7 +179,8 @@ export class Network {
   /**
    * Resolves when all that was sent has reached the router, its sockets in this thread have had
    * their turn, and what the router sent has reached the hosts. What has not come by then is
-   * either held or gone. Name the `hosts` if the link to another is down.
+   * either held or gone, unless the kernel has left it to a worker thread, as IPsec's transport
+   * mode does: wait for such a packet itself. Name the `hosts` if the link to another is down.
    */
   async settle(hosts = this.hosts) {
     for (const host of hosts) await host.wire.flushTo(host.routerWire)
