@@ -34,7 +34,12 @@ await t.test('slab debugging covers what the module allocates', async (t) => {
 
 await t.test('a kernel warning fails the run', async (t) => {
   const result = guest(['--no-module'], 'sh', '-c', 'echo "<4>WARNING: a test" >/dev/kmsg')
-  t.match(result, { status: 125, stderr: /WARNING: a test/ })
+  t.match(result, { status: 125, stderr: /reported a fault:\n.*WARNING: a test\n$/ })
+})
+
+await t.test('a program that crashes is named, with the address', async (t) => {
+  const result = guest(['--no-module'], 'bash', '-c', 'ulimit -s 200; deeper() { deeper; }; deeper')
+  t.match(result, { status: 139, stderr: /bash\[\d+\]: segfault at \w+ ip \w+/ })
 })
 
 await t.test("lockdep's word on the lists of nf_tables is the only one excused", async (t) => {

@@ -49,6 +49,8 @@ function childrenSeconds() {
 }
 let cpuBefore = 0
 
+const reports = []
+
 async function work() {
   for (let job; (job = waiting.shift());) {
     const log = `out/log/${job.name.replace(/[^\w.]+/g, '-')}.log`
@@ -58,13 +60,18 @@ async function work() {
     const seconds = Math.round((performance.now() - started) / 1000)
     const time = `${seconds} s, ${Math.round(childrenSeconds() - cpuBefore)} s of CPU`
     cpuBefore = childrenSeconds()
-    console.log(`${result.failed ? 'FAIL' : 'ok  '}  ${job.name} (${counts(result)}; ${time})`)
+    const line = `${result.failed ? 'FAIL' : 'ok  '}  ${job.name} (${counts(result)}; ${time})`
+    console.log(line)
     for (const [reason, n] of result.skips) console.log(`      skipped ${n}: ${reason}`)
-    if (result.failed) console.log(`${result.details.join('\n').replace(/^/gm, '      ')}\n`)
+    if (result.failed) {
+      console.log(`      its output is in ${log}`)
+      reports.push(`${line}\n${result.details.join('\n').replace(/^/gm, '      ')}`)
+    }
     for (const key of Object.keys(total)) total[key] += result[key]
   }
 }
 
 await Promise.all(Array.from({ length: Number(atOnce) }, work))
-console.log(`\n${counts(total)}`)
+// Last, since the end is what is kept of a long log.
+for (const report of [...reports, counts(total)]) console.log(`\n${report}`)
 process.exitCode = total.failed > 0 || total.passed === 0 ? 1 : 0

@@ -8,13 +8,19 @@ import { Parser } from 'tap-parser'
 const FAILURES_SHOWN = 10
 const ERROR_BYTES_SHOWN = 16_000
 
+/** Tests raise process warnings on purpose, and those would bury the cause of a crash. */
+const PROCESS_WARNINGS = /^(\(node:\d+\) \[IPOPTION_|\(Use `node --trace-warnings).*\n/gm
+
 function describe({ fullname, diag }) {
   const { at, diff, source: _source, stack: _stack, ...rest } = diag ?? {}
   const place = at?.fileName ? ` (${at.fileName}:${at.lineNumber})` : ''
   return `not ok: ${fullname}${place}\n${(diff ?? inspect(rest, { depth: 4 })).slice(0, 2000)}`
 }
 
-/** A command that fails, or whose TAP is cut short or empty, counts as at least one failure. */
+/**
+ * A command that fails, or whose TAP is cut short or empty, counts as at least one failure.
+ * `details` has the failed assertions, then standard error, then how and where the command ended.
+ */
 export async function runJob([program, ...args], logFile) {
   mkdirSync(dirname(logFile), { recursive: true })
   const log = createWriteStream(logFile)
@@ -30,6 +36,8 @@ export async function runJob([program, ...args], logFile) {
     else if (point.ok) result.passed++
     else if (++result.failed <= FAILURES_SHOWN) result.details.push(describe(point))
   })
+  let last
+  parser.on('assert', ({ name }) => (last = name))
   const parsed = new Promise((resolve) => parser.on('complete', resolve))
 
   let errors = ''
@@ -55,9 +63,10 @@ export async function runJob([program, ...args], logFile) {
   if (plan.skipAll && plan.skipReason && plan.skipReason !== 'no tests found') skip(plan.skipReason)
   if (status !== 0 || !ok || result.passed + result.skipped === 0) {
     result.failed ||= 1
+    const cutShort = plan.end === null && last !== undefined ? ` after "${last}"` : ''
     result.details.push(
-      errors.trimEnd(),
-      `exit status ${status}; the whole output is in ${logFile}`,
+      errors.replace(PROCESS_WARNINGS, '').trimEnd(),
+      `exit status ${status}${cutShort}`,
     )
   }
   return result

@@ -21,3 +21,11 @@ for (const [name, tap, status, wanted] of cases) {
   t.same([result.passed, result.failed, result.skipped], wanted, name)
 }
 t.equal((await runJob(['./no-such-program'], log)).failed, 1, 'a missing program')
+
+const warning = '(node:1) [IPOPTION_HOLD_EXPIRED] Warning: a packet had no verdict'
+const crash = `echo 'ok 1 - first'; echo "$0" >&2; echo 'out of memory' >&2; kill -ABRT $$`
+t.strictSame(
+  (await runJob(['sh', '-c', crash, warning], log)).details,
+  ['out of memory', 'exit status SIGABRT after "first"'],
+  'a crash is reported with its cause and its place',
+)
