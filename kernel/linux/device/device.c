@@ -172,9 +172,7 @@ static long ioctl_routing(struct ipoption_sock *sock)
 	return fd;
 }
 
-/* Not inlined: the exchange should not pay for zeroing this stack frame. */
-static noinline long ioctl_control(struct ipoption_sock *sock, unsigned int command,
-				   void __user *user)
+static long ioctl_control(struct ipoption_sock *sock, unsigned int command, void __user *user)
 {
 	union {
 		struct ipoption_config config;

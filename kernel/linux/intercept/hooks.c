@@ -115,15 +115,14 @@ static __always_inline unsigned int walk(struct ipoption_family *family, struct 
 	return intercept(&packet, hook, flags);
 }
 
-/* Not inlined, so that the hooks need no stack frame for packets that they pass. */
-static noinline unsigned int walk4(void *family, struct sk_buff *skb,
-				   const struct nf_hook_state *hook, u16 flags)
+static unsigned int walk4(void *family, struct sk_buff *skb, const struct nf_hook_state *hook,
+			  u16 flags)
 {
 	return walk(family, skb, hook, flags, 4);
 }
 
-static noinline unsigned int walk6(void *family, struct sk_buff *skb,
-				   const struct nf_hook_state *hook, u16 flags)
+static unsigned int walk6(void *family, struct sk_buff *skb, const struct nf_hook_state *hook,
+			  u16 flags)
 {
 	return walk(family, skb, hook, flags, 6);
 }
@@ -161,8 +160,8 @@ static u8 first_protocol(const struct ipoption_family *family, const struct sk_b
 }
 
 /* Returns whether a listener has taken @skb itself. */
-static noinline bool copy(struct ipoption_family *family, struct sk_buff *skb,
-			  struct net_device *dev, u32 ifindex, u8 direction, u16 flags)
+static bool copy(struct ipoption_family *family, struct sk_buff *skb, struct net_device *dev,
+		 u32 ifindex, u8 direction, u16 flags)
 {
 	/* A copy is never forwarded, so the rest of its state is not read. */
 	struct ipoption_packet packet __uninitialized;

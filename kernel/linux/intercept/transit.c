@@ -190,7 +190,7 @@ static bool test4_with_route(struct ipoption_packet *packet)
 					       test4_and_forget(packet);
 }
 
-static noinline bool test_with_care(struct ipoption_packet *packet)
+static bool test_with_care(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;
 	bool transit;

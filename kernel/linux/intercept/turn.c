@@ -11,7 +11,7 @@ static bool needs_reassembly(const struct ipoption_packet *packet)
 	return (packet->cls.flags & IPOPTION_C_FRAGMENT) && !(packet->state.flags & IPOPTION_P_WHOLE);
 }
 
-static noinline unsigned int offer_fragment(struct ipoption_packet *packet)
+static unsigned int offer_fragment(struct ipoption_packet *packet)
 {
 	struct ipoption_packet whole;
 	unsigned int verdict = ipoption_reassembly_take(packet, &whole);
@@ -63,7 +63,7 @@ static noinline void offer_segments(struct sk_buff *list, const struct ipoption_
 	}
 }
 
-static noinline void copy_transit(const struct ipoption_packet *original)
+static void copy_transit(const struct ipoption_packet *original)
 {
 	struct ipoption_packet packet = *original;
 

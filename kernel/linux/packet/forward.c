@@ -9,9 +9,9 @@
 #include "conntrack.h"
 #include "forward.h"
 
-static noinline void run_hooks(struct sk_buff *skb, const struct ipoption_state *state,
-			       struct net_device *in, const struct nf_hook_entries *hooks,
-			       unsigned int first)
+static void run_hooks(struct sk_buff *skb, const struct ipoption_state *state,
+		      struct net_device *in, const struct nf_hook_entries *hooks,
+		      unsigned int first)
 {
 	struct net *net = state->family->net;
 	struct nf_hook_state hook_state;
@@ -76,7 +76,7 @@ static bool restore(struct sk_buff *skb, const struct ipoption_state *state)
 	return true;
 }
 
-static noinline void track_again(struct sk_buff *skb, struct ipoption_state *state)
+static void track_again(struct sk_buff *skb, struct ipoption_state *state)
 {
 	state->turn = IPOPTION_TURN_NONE;
 	if (restore(skb, state))

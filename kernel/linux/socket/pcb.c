@@ -33,7 +33,7 @@ struct ipoption_table {
 static u64 last_serial;
 
 /* Removes the lowest type from @map and returns it; IPOPTION_TYPES if none is left. */
-static inline unsigned int bitmap_take(struct ipoption_bitmap *map)
+static unsigned int bitmap_take(struct ipoption_bitmap *map)
 {
 	unsigned int i;
 
@@ -48,8 +48,8 @@ static inline unsigned int bitmap_take(struct ipoption_bitmap *map)
 	return IPOPTION_TYPES;
 }
 
-static inline struct ipoption_bitmap bitmap_common(const struct ipoption_bitmap *a,
-						   const struct ipoption_bitmap *b)
+static struct ipoption_bitmap bitmap_common(const struct ipoption_bitmap *a,
+					    const struct ipoption_bitmap *b)
 {
 	return (struct ipoption_bitmap){ { a->word[0] & b->word[0], a->word[1] & b->word[1],
 					   a->word[2] & b->word[2], a->word[3] & b->word[3] } };

@@ -55,7 +55,7 @@ void ipoption_queue_recycle(struct ipoption_sock *sock, struct list_head *list, 
 }
 
 /* Whether @charge more bytes may be pending. */
-inline bool ipoption_queue_has_room(struct ipoption_sock *sock, u32 charge)
+bool ipoption_queue_has_room(struct ipoption_sock *sock, u32 charge)
 {
 	u64 bytes = sock->stats.pending_bytes + charge;
 
