@@ -32,6 +32,15 @@ await t.test('slab debugging covers what the module allocates', async (t) => {
   t.equal(guest([], 'cat', ...files).stdout, '1\n'.repeat(files.length))
 })
 
+await t.test('one CPU can patch kernel code that the other is running', async (t) => {
+  // The switch rewrites the scheduler's code, and the pipe keeps the scheduler busy.
+  const script = `head -c 1T /dev/zero | cat >/dev/null &
+    for i in $(seq 500); do echo $((i % 2)) >/proc/sys/kernel/sched_schedstats; done`
+  const flags = ['--no-module', '--kernel', '6.12', '--cpus', '2']
+  const { status, stderr } = guest(flags, 'sh', '-ec', script)
+  t.equal(status, 0, 'the kernel meets no stale breakpoint', { stderr })
+})
+
 await t.test('a kernel warning fails the run', async (t) => {
   const result = guest(['--no-module'], 'sh', '-c', 'echo "<4>WARNING: a test" >/dev/kmsg')
   t.match(result, { status: 125, stderr: /reported a fault:\n.*WARNING: a test\n$/ })

@@ -19,7 +19,7 @@ source "$checkout/test/rig/archive.sh"
 # shellcheck disable=SC2034 # For those that source this file.
 {
   kernel_packages=(gcc gcc-12 kmod libelf1 make pahole xz-utils zstd)
-  guest_packages=(cpio nftables qemu-system-x86)
+  guest_packages=(cpio qemu-system-x86)
 }
 
 # lock NAME: held until the calling subshell ends.
@@ -55,6 +55,25 @@ static_busybox() (
     rm -rf "$root"
   fi
   echo "$cache/busybox"
+)
+
+# Prints the path of a newer Debian's QEMU, which uses the firmware of the installed one.
+newer_qemu() (
+  local dir=$cache/qemu-$newer_suite program names
+  program=$dir/usr/bin/qemu-system-x86_64
+  [[ -e $dir/complete ]] || lock kernel-backports
+  if [[ ! -e $dir/complete ]]; then
+    say "Fetching the QEMU of Debian $newer_suite into $dir"
+    use_archive backports
+    apt_options+=(-t "$newer_suite")
+    rm -rf "$dir"
+    mapfile -t names < <(with_dependencies qemu-system-x86)
+    ((${#names[@]})) || die "apt cannot get qemu-system-x86 of $newer_suite from the machine's mirror"
+    unpack_packages "$dir" "${names[@]}"
+    run_in_place "$dir" "$program"
+    touch "$dir/complete"
+  fi
+  echo "$program"
 )
 
 # Prints the root of an arm64 guest, which cannot run the host's programs.
