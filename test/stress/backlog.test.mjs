@@ -1,7 +1,8 @@
 // A virtual link puts what leaves into a CPU's backlog, which must neither drop nor reorder it.
-import { holding, taken } from '../support/harness.mjs'
+import { holding, open, taken } from '../support/harness.mjs'
 import { stayOnCpu, thisCpu } from '../support/network.mjs'
 import { alert, ids, times } from '../support/packets.mjs'
+import { Traffic } from '../support/traffic.mjs'
 import { stressTest } from './stress.mjs'
 
 const CAPTURE = { capture: true }
@@ -25,11 +26,17 @@ function withSlowBacklog(net, action) {
   }
 }
 
-/** Each frame then costs the host far more than its release costs the router. */
-function slowDown(host) {
-  host.nft(`table netdev slow { chain in { type filter hook ingress device eth0 priority 0
+/** Each frame then costs far more to receive on that link than to send. */
+function slowDown(namespace, link = 'eth0') {
+  namespace.nft(`table netdev slow { chain in { type filter hook ingress device ${link} priority 0
     ${times(300, (i) => `meta mark ${i + 1} drop`).join('\n')}
   }; }`)
+}
+
+/** This thread is bound to one CPU, and RPS gives the link's frames to the other. */
+function receiveElsewhere(namespace, link = 'eth0') {
+  const other = 1 << (1 - thisCpu())
+  namespace.withSysfs(`echo ${other} >/sys/class/net/${link}/queues/rx-0/rps_cpus`)
 }
 
 stressTest('a large release waits for a backlog that drains slowly', CAPTURE, async (t, net) => {
@@ -43,13 +50,22 @@ stressTest('a large release waits for a backlog that drains slowly', CAPTURE, as
 stressTest("a large release waits for another CPU's backlog", CAPTURE, async (t, net) => {
   const sock = holding(net, { queueBytes: 64 << 20 })
   for (let i = 0; i < 30; i++) await net.cross(times(200, () => alert(4)))
-  // This thread is bound to one CPU, and RPS gives b's frames to the other.
-  const other = 1 << (1 - thisCpu())
-  net.b.withSysfs(`echo ${other} >/sys/class/net/eth0/queues/rx-0/rps_cpus`)
+  receiveElsewhere(net.b)
   slowDown(net.b)
   sock.close()
   await net.settle()
   t.equal(net.b.take().length, 6000)
+})
+
+stressTest('a flood that has been stopped leaves nothing in a backlog', async (t, net) => {
+  slowDown(net.router, 'to-a')
+  const sock = open(net, { mode: 'copy' })
+  const traffic = new Traffic(net, [alert(4)])
+  stayOnCpu((await traffic.report()).cpu)
+  receiveElsewhere(net.router, 'to-a')
+  await traffic.advance(3000)
+  const { sent } = await traffic.stop()
+  t.ok(sock.stats().seen >= sent - 1, 'but for the frame that the CPU may have in hand')
 })
 
 const WAYS_OUT = {

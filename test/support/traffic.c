@@ -107,7 +107,7 @@ static void report(void)
 	for (uint32_t i = 0; i < kind_count; i++)
 		printf("%s{\"sent\":%u,\"received\":%u}", i ? "," : "", kinds[i].sent,
 		       kinds[i].received);
-	puts("]}");
+	printf("],\"cpu\":%d}\n", sched_getcpu());
 	fflush(stdout);
 }
 

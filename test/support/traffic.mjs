@@ -8,6 +8,12 @@ import { until } from './wait.mjs'
 const ENDLESS = 200_000_000
 const PROGRESS = 1000
 
+/** A line for each CPU, whose twelfth column is the length of its backlog. */
+function backlogsAreEmpty(namespace) {
+  const cpus = namespace.read('softnet_stat').trim().split('\n')
+  return cpus.every((line) => parseInt(line.split(' ')[11], 16) === 0)
+}
+
 export class Traffic {
   #child
   #lines
@@ -35,8 +41,9 @@ export class Traffic {
   }
 
   /**
-   * `{ sent, received, duplicates, reordered, kinds }`. `kinds` has the first two for each of
-   * the packets, and `reordered` counts those that were overtaken by one of their own kind.
+   * `{ sent, received, duplicates, reordered, kinds, cpu }`. `kinds` has the first two for each of
+   * the packets, and `reordered` counts those that were overtaken by one of their own kind. The
+   * sender stays on `cpu`.
    */
   async report() {
     this.#child.stdin.write('r')
@@ -70,9 +77,15 @@ export class Traffic {
     return Number(counters.trim().split(/ +/)[11]) - this.#dropsBefore
   }
 
-  /** Stops sending, but goes on counting. */
-  stop() {
+  /**
+   * Stops sending, but goes on counting. Resolves when no CPU's backlog holds any more of it: a
+   * full one refuses the test's next frame, and the rest would meet the test's next socket.
+   */
+  async stop() {
     this.#child.stdin.write('s')
+    // Its answer shows that the sender has stopped.
+    await this.report()
+    await until(() => backlogsAreEmpty(this.#router), 'the backlogs to drain')
     return this.report()
   }
 }
