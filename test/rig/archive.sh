@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # kernels.sh sets `cache`.
+# shellcheck shell=bash disable=SC2154 # kernels.sh has `cache` and `lock`.
 # Debian's packages, downloaded and unpacked but never installed. kernels.sh sources this file.
 
 # The stable release whose backports have the newest kernel.
@@ -24,6 +24,7 @@ debian_mirror() {
 # package lists of its own, in which no package is installed. The mirror is the machine's.
 use_archive() {
   local dir=$cache/apt/$1 arch=amd64 preferred='' mirror sources
+  lock "apt-$1"
   [[ $(debian_mirror) ]] || refresh_package_lists
   mirror=$(debian_mirror)
   [[ $mirror ]] || die "apt's sources name no mirror of Debian"

@@ -24,9 +24,10 @@ source "$checkout/test/rig/archive.sh"
 
 # lock NAME: held until the calling subshell ends.
 lock() {
+  local fd
   mkdir -p "$cache/locks"
-  exec 9>"$cache/locks/$1"
-  flock 9
+  exec {fd}>"$cache/locks/$1"
+  flock "$fd"
 }
 
 # stock_release NAME: the release that Debian's meta package for that kernel stands for.
@@ -61,7 +62,7 @@ static_busybox() (
 newer_qemu() (
   local dir=$cache/qemu-$newer_suite program names
   program=$dir/usr/bin/qemu-system-x86_64
-  [[ -e $dir/complete ]] || lock kernel-backports
+  lock qemu
   if [[ ! -e $dir/complete ]]; then
     say "Fetching the QEMU of Debian $newer_suite into $dir"
     use_archive backports
@@ -82,7 +83,7 @@ arm64_root() (
     libatomic1 libstdc++6 netbase nftables util-linux)
   local root name names
   root=$cache/root-arm64-$(sha256sum <<<"${wanted[*]}" | cut -c-16)
-  lock kernel-arm64
+  lock root-arm64
   if [[ ! -e $root ]]; then
     say "Fetching Debian's programs for arm64 into $root"
     use_archive arm64
@@ -183,10 +184,7 @@ unpack_stock() {
 # stock_kernel NAME: prints the folder of the newest such kernel that the package lists name.
 stock_kernel() (
   local name=$1 link=$cache/kernels/$1 release
-  case $name in
-    newest | rt) lock kernel-backports ;;
-    *) lock "kernel-$name" ;;
-  esac
+  lock "kernel-$name"
   if [[ ! -e $link/release || /var/lib/apt/lists -nt $link.checked ]]; then
     case $name in
       newest | rt) use_archive backports ;;
