@@ -43,11 +43,16 @@ const installing = (name, kernel, file) =>
   job(name, 'test/package/admin/run', kernel, `test/package/admin/${file}`)
 
 export const plans = {
-  everyday: () => [
-    inGuest('conformance', '6.12', ['test/conformance']),
-    inGuest('routers', '6.12', ['test/router']),
-    ...eachFileIn('test/unit'),
-  ],
+  everyday: () => {
+    // With this file in the second guest, and the unit tests after it, both cores end together.
+    const moved = 'test/conformance/pressure.test.mjs'
+    const most = testsIn('test/conformance').filter((file) => file !== moved)
+    return [
+      inGuest('conformance', '6.12', most),
+      inGuest('routers and more conformance', '6.12', ['test/router', moved]),
+      ...eachFileIn('test/unit'),
+    ]
+  },
   rest: () => [
     ...['6.1', 'newest'].map((kernel) => inGuest('module', kernel, BOTH_BACK_ENDS)),
     // A second emulated CPU doubles the cost, so only the tests that run on both get one.
