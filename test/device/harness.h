@@ -37,7 +37,7 @@ struct test {
 extern const struct test abi_tests[], filter_tests[], transit_tests[], fallback_tests[],
     local_tests[], fragment_tests[], send_tests[], lifetime_tests[], stress_tests[], listen_tests[],
     membership_tests[], ifname_tests[], batch_tests[], freebsd_tests[], freebsd_fragment_tests[],
-    freebsd_router_tests[];
+    freebsd_router_tests[], linux_tests[];
 
 enum { PATIENCE_MS = 60000 };
 

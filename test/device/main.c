@@ -170,10 +170,10 @@ static _Noreturn void run_some(void) {
 
 static void choose(const char* words) {
   static const struct test* const files[] = {
-      abi_tests,        filter_tests,           transit_tests,        fallback_tests,
-      local_tests,      fragment_tests,         send_tests,           listen_tests,
-      membership_tests, ifname_tests,           batch_tests,          lifetime_tests,
-      freebsd_tests,    freebsd_fragment_tests, freebsd_router_tests, stress_tests};
+      abi_tests,      filter_tests,   transit_tests, fallback_tests,         local_tests,
+      fragment_tests, send_tests,     listen_tests,  membership_tests,       ifname_tests,
+      batch_tests,    lifetime_tests, freebsd_tests, freebsd_fragment_tests, freebsd_router_tests,
+      linux_tests,    stress_tests};
   for (size_t i = 0; i < COUNT(files); i++)
     for (const struct test* test = files[i]; test->name; test++) {
       if (!strstr(test->name, words)) continue;

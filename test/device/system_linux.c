@@ -10,6 +10,7 @@
 #include <linux/if_packet.h>
 #include <linux/mroute.h>
 #include <linux/mroute6.h>
+#include <pthread.h>
 #include <sched.h>
 #include <sys/syscall.h>
 
@@ -17,6 +18,7 @@
 unsigned if_nametoindex(const char* name);
 
 static int wires[2];
+static cpu_set_t all_cpus;
 
 static FILE* command_open(const char* command) {
   FILE* input = popen(command, "w");
@@ -81,7 +83,21 @@ static bool router_is_ready(void) {
   return true;
 }
 
+static void cpu_leave(void) { CHECK(sched_setaffinity(0, sizeof(all_cpus), &all_cpus) == 0); }
+
+// Frames keep their order only within one CPU's backlog, and settle() relies on that order.
+// Children may use every CPU, so that they still race the test.
+static void cpu_keep(void) {
+  cpu_set_t one;
+  CPU_ZERO(&one);
+  CPU_SET(sched_getcpu(), &one);
+  CHECK(sched_getaffinity(0, sizeof(all_cpus), &all_cpus) == 0);
+  CHECK(sched_setaffinity(0, sizeof(one), &one) == 0);
+  EQUAL(pthread_atfork(NULL, NULL, cpu_leave), 0);
+}
+
 void network_enter(void) {
+  cpu_keep();
   int router = namespace_create();
   sysctl_set("ipv6/conf/default/accept_dad", "0");
   sysctl_set("ipv4/conf/all/rp_filter", "0");
@@ -116,9 +132,12 @@ void network_enter(void) {
 int wire_fd(enum wire wire) { return wires[wire]; }
 
 void wire_write(enum wire wire, const uint8_t* frame, size_t size) {
+  ssize_t written;
+  // Frames in a backlog count against the send buffer, which so keeps the backlog from overflowing.
+  while ((written = write(wires[wire], frame, size)) < 0 && errno == EAGAIN)
+    CHECK(poll_for(wires[wire], POLLOUT, PATIENCE_MS));
   // Frames are lost on a wire that a test has cut.
-  CHECK(write(wires[wire], frame, size) > 0 || errno == ENOBUFS || errno == ENETDOWN ||
-        errno == ENXIO);
+  CHECK(written > 0 || errno == ENOBUFS || errno == ENETDOWN || errno == ENXIO);
 }
 
 size_t wire_read(enum wire wire, uint8_t* frame) {
