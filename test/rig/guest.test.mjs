@@ -36,9 +36,11 @@ await t.test('one CPU can patch kernel code that the other is running', async (t
   // The switch rewrites the scheduler's code, and the pipe keeps the scheduler busy.
   const script = `head -c 1T /dev/zero | cat >/dev/null &
     for i in $(seq 500); do echo $((i % 2)) >/proc/sys/kernel/sched_schedstats; done`
-  const flags = ['--no-module', '--kernel', '6.12', '--cpus', '2']
-  const { status, stderr } = guest(flags, 'sh', '-ec', script)
-  t.equal(status, 0, 'the kernel meets no stale breakpoint', { stderr })
+  for (const kernel of ['6.1', '6.12']) {
+    const flags = ['--no-module', '--kernel', kernel, '--cpus', '2']
+    const { status, stderr } = guest(flags, 'sh', '-ec', script)
+    t.equal(status, 0, `${kernel} gets past every stale breakpoint`, { stderr })
+  }
 })
 
 await t.test('a kernel warning fails the run', async (t) => {

@@ -58,25 +58,6 @@ static_busybox() (
   echo "$cache/busybox"
 )
 
-# Prints the path of a newer Debian's QEMU, which uses the firmware of the installed one.
-newer_qemu() (
-  local dir=$cache/qemu-$newer_suite program names
-  program=$dir/usr/bin/qemu-system-x86_64
-  lock qemu
-  if [[ ! -e $dir/complete ]]; then
-    say "Fetching the QEMU of Debian $newer_suite into $dir"
-    use_archive backports
-    apt_options+=(-t "$newer_suite")
-    rm -rf "$dir"
-    mapfile -t names < <(with_dependencies qemu-system-x86)
-    ((${#names[@]})) || die "apt cannot get qemu-system-x86 of $newer_suite from the machine's mirror"
-    unpack_packages "$dir" "${names[@]}"
-    run_in_place "$dir" "$program"
-    touch "$dir/complete"
-  fi
-  echo "$program"
-)
-
 # Prints the root of an arm64 guest, which cannot run the host's programs.
 arm64_root() (
   local wanted=(base-passwd busybox-static coreutils dash ethtool grep iproute2 iputils-ping kmod
@@ -234,6 +215,11 @@ sync_folder() {
   done
 }
 
+# make_for KERNEL_FOLDER ARGUMENT...: make, with that kernel's compiler.
+make_for() {
+  PATH=$1/usr/bin:$PATH make -s -k -j"$(nproc)" KCFLAGS=-Werror CONFIG_DEBUG_INFO_BTF_MODULES= "${@:2}"
+}
+
 # build_module KERNEL_FOLDER CHECKOUT: prints the path of ipoption.ko, built from CHECKOUT as it is now.
 build_module() (
   local kernel=$1 tree=$1/module snapshot sum dir
@@ -249,8 +235,7 @@ build_module() (
     sync_folder "$snapshot" "$tree"
     # Linking again repeats the warnings of modpost; those of the compiler leave no object.
     rm -f "$tree"/linux/{ipoption.o,ipoption.ko,Module.symvers}
-    if ! PATH=$kernel/usr/bin:$PATH make -s -k -j"$(nproc)" -C "$tree/linux" KDIR="$kernel/build" \
-      KCFLAGS=-Werror CONFIG_DEBUG_INFO_BTF_MODULES= >"$tree/log" 2>&1 ||
+    if ! make_for "$kernel" -C "$tree/linux" KDIR="$kernel/build" >"$tree/log" 2>&1 ||
       grep -qi 'warning:' "$tree/log"; then
       sed "s|$tree|kernel|g" "$tree/log" >&2
       sed -n 's/^\(.*\.o\): warning: objtool.*/\1/p' "$tree/log" | xargs -r rm -f
@@ -262,4 +247,18 @@ build_module() (
   fi
   touch "$dir"
   echo "$dir/ipoption.ko"
+)
+
+# build_retranslate KERNEL_FOLDER: prints the path of retranslate.ko.
+build_retranslate() (
+  local kernel=$1 source=$checkout/test/rig/retranslate.c dir
+  dir=$kernel/retranslate/$(sha256sum <"$source" | cut -c-16)
+  lock "retranslate-${kernel##*/}"
+  if [[ ! -e $dir/complete ]]; then
+    install -D -m 644 -t "$dir" "$source"
+    echo 'obj-m := retranslate.o' >"$dir/Kbuild"
+    make_for "$kernel" -C "$kernel/build" M="$dir" >&2 || die "cannot build $source"
+    touch "$dir/complete"
+  fi
+  echo "$dir/retranslate.ko"
 )
