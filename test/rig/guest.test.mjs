@@ -59,15 +59,21 @@ await t.test("lockdep's word on the lists of nf_tables is the only one excused",
     `${file}:1 RCU-list traversed in non-reader section!!`,
     'Call Trace:',
     ...more,
+    '</TASK>',
   ]
   const logged = (lines) => {
     const script = 'for line; do echo "<4>$line" >/dev/kmsg; done'
-    return guest(['--no-module'], 'sh', '-c', script, 'sh', ...lines).status
+    return guest(['--no-module'], 'sh', '-c', script, 'sh', ...lines)
   }
   const known = 'net/netfilter/nf_tables_api.c'
-  t.equal(logged(report(known)), 0)
-  t.equal(logged(report(known, 'go_on+0x1/0x2 [ipoption]')), 125, 'not with a frame of ours')
-  t.equal(logged([...report(known), ...report('socket/pcb.c')]), 125, 'nor for another list')
+  t.equal(logged(report(known)).status, 0)
+  const ours = logged(report(known, 'go_on+0x1/0x2 [ipoption]'))
+  t.match(ours, { status: 125, stderr: /go_on.*\n$/ }, 'not with a frame of ours')
+  const excused = [1, 2, 3].flatMap(() => report(known))
+  const late = logged([...excused, ...report('socket/pcb.c'), 'BUG: a test'])
+  t.match(late, { status: 125, stderr: /socket\/pcb\.c/ }, 'nor for another list')
+  t.match(late.stderr, /reported a fault:\n(.*\n){2}.*BUG: a test\n$/, 'the faults are named')
+  t.notMatch(late.stderr, known, 'and no excused report takes their place')
 })
 
 await t.test('the time limit', async (t) => {
