@@ -1,7 +1,6 @@
-// Random calls on the device while odd packets arrive, and allocations that fail.
-import { readFileSync, writeFileSync } from 'node:fs'
+// Random calls on the device while odd packets arrive.
 import { dockerBridge } from '../support/bridge.mjs'
-import { FAMILIES, open, passing } from '../support/harness.mjs'
+import { FAMILIES, passing } from '../support/harness.mjs'
 import { multicastDaemon } from '../support/multicast.mjs'
 import {
   GROUP,
@@ -16,10 +15,8 @@ import {
 } from '../support/packets.mjs'
 import { pattern, rsvp, rtcp, tcp, udp, unfinished } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
-import { DEBUG_KERNEL, accountFor, endsWell, mixture, seeded, setFor, sized } from './stress.mjs'
-import { startProgram, startReader, stressTest, totals } from './stress.mjs'
-
-const FAILSLAB = '/sys/kernel/debug/failslab'
+import { DEBUG_KERNEL, endsWell, failAllocations, seeded, sized } from './stress.mjs'
+import { startProgram, stressTest, totals } from './stress.mjs'
 
 /** Packets of every path through the module, and as many again with damaged options. */
 function oddPackets(net) {
@@ -91,47 +88,10 @@ for (const [name, setup] of Object.entries(ROUTERS)) {
   })
 }
 
-/** Fails `percent` of the allocations that have the module on their call stack. */
-function failAllocations(t, percent) {
-  // These are in hexadecimal of one width, so they sort as text.
-  const symbols = readFileSync('/proc/kallsyms', 'utf8')
-  const functions = symbols.match(/^\w+(?= [tT] .*\[ipoption\]$)/gm)
-  // The far host receives at the end of the module's burst, and must not lose what it is to count.
-  const [, receiver, afterReceiver] = symbols.match(/^(\w+) t packet_rcv\n(\w+)/m)
-  const start = readFileSync('/sys/module/ipoption/sections/.text', 'utf8')
-  const settings = {
-    verbose: 0,
-    'ignore-gfp-wait': 'N',
-    'stacktrace-depth': 32,
-    'require-start': start,
-    'require-end': `0x${functions.sort().at(-1)}`,
-    'reject-start': `0x${receiver}`,
-    'reject-end': `0x${afterReceiver}`,
-    times: -1,
-  }
-  for (const [name, value] of Object.entries(settings))
-    writeFileSync(`${FAILSLAB}/${name}`, `${value}`)
-  setFor(t, `${FAILSLAB}/probability`, percent)
-}
-
 // Only the debug kernel can inject faults.
 if (DEBUG_KERNEL) {
-  stressTest('when allocations fail, packets take the fallback', async (t, net) => {
-    const reader = await startReader(net)
-    open(net, { mode: 'copy', queueBytes: 1 << 16 })
-    // The kernel's own forwarding of these allocates nothing that it cannot do without.
-    const traffic = new Traffic(net, mixture().slice(1), { window: 256 })
-    failAllocations(t, 20)
-    await traffic.advance(sized(2000, 30_000))
-    await traffic.stop()
-    net.sockets.pop().close()
-    const { failed, reinjected } = await accountFor(t, net, traffic)
-    t.ok(failed > 0 && reinjected > 0)
-    await endsWell(t, reader)
-  })
-
   stressTest('random calls while allocations fail', async (t, net) => {
-    failAllocations(t, 5)
+    await failAllocations(t, 5)
     await fuzz(t, net, sized(1500, 20_000))
   })
 }

@@ -1,6 +1,7 @@
 // What the stress tests share. They unload modules and change the whole kernel's settings, so they
 // run only in the guest. IPOPTION_STRESS=long picks the long form, and IPOPTION_SEED the seed.
 import { chmodSync, copyFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs'
+import { setImmediate } from 'node:timers/promises'
 import tap from 'tap'
 import { compiled } from '../support/build.mjs'
 import { fatesOf, sum } from '../support/harness.mjs'
@@ -14,6 +15,7 @@ export const SEED = Number(process.env.IPOPTION_SEED ?? 1)
 export const DEBUG_KERNEL = process.env.IPOPTION_GUEST === 'debug'
 
 const HOUR_MS = 3_600_000
+const FAILSLAB = '/sys/kernel/debug/failslab'
 
 export const sized = (short, long) => (LONG ? long : short)
 
@@ -106,6 +108,33 @@ export function setFor(t, path, value) {
   const before = readFileSync(path, 'utf8')
   writeFileSync(path, String(value))
   t.teardown(() => writeFileSync(path, before))
+}
+
+/** Fails `percent` of the allocations that have the module on their call stack. */
+export async function failAllocations(t, percent) {
+  // Open sockets must join the event loop first: epoll allocates under the module's poll(), and
+  // libuv aborts if that fails. Between two immediates lies a poll phase.
+  await setImmediate()
+  await setImmediate()
+  // These are in hexadecimal of one width, so they sort as text.
+  const symbols = readFileSync('/proc/kallsyms', 'utf8')
+  const functions = symbols.match(/^\w+(?= [tT] .*\[ipoption\]$)/gm)
+  // The far host receives at the end of the module's burst, and must not lose what it is to count.
+  const [, receiver, afterReceiver] = symbols.match(/^(\w+) t packet_rcv\n(\w+)/m)
+  const start = readFileSync('/sys/module/ipoption/sections/.text', 'utf8')
+  const settings = {
+    verbose: 0,
+    'ignore-gfp-wait': 'N',
+    'stacktrace-depth': 32,
+    'require-start': start,
+    'require-end': `0x${functions.sort().at(-1)}`,
+    'reject-start': `0x${receiver}`,
+    'reject-end': `0x${afterReceiver}`,
+    times: -1,
+  }
+  for (const [name, value] of Object.entries(settings))
+    writeFileSync(`${FAILSLAB}/${name}`, `${value}`)
+  setFor(t, `${FAILSLAB}/probability`, percent)
 }
 
 /** How many packets the whole kernel has allocated. */

@@ -18,7 +18,7 @@ struct ipoption_sock *ipoption_sock_create(struct net *net)
 	struct ipoption_sock *sock;
 	int i;
 
-	sock = kzalloc(sizeof(*sock), GFP_KERNEL_ACCOUNT);
+	sock = kzalloc(sizeof(*sock), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	if (!sock)
 		return ERR_PTR(-ENOMEM);
 	spin_lock_init(&sock->lock);

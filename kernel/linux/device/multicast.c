@@ -53,7 +53,7 @@ static int acquire(struct ipoption_namespace *ns, struct net_device *dev)
 	list_for_each_entry(link, &ns->multicast_links, node)
 		if (link->dev == dev)
 			return 0;
-	link = kmalloc(sizeof(*link), GFP_KERNEL_ACCOUNT);
+	link = kmalloc(sizeof(*link), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	if (!link)
 		return -ENOMEM;
 	err = dev_set_allmulti(dev, 1);

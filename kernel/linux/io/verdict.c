@@ -242,8 +242,9 @@ static int apply_through(struct ipoption_sock *sock, void *window, size_t room, 
 		cond_resched();
 		if (err || write->done == size)
 			return err;
+		/* The entry was cut short, by the window's end or by a fault. */
 		if (write->done == before)
-			return -EFAULT;
+			return got == room ? -ENOMEM : -EFAULT;
 	}
 }
 
@@ -254,7 +255,7 @@ int ipoption_verdicts_apply(struct ipoption_sock *sock, char __user *from, size_
 	/* Only what copy_from_user() filled is read. */
 	u64 small[IPOPTION_WINDOW_STACK / sizeof(u64)] __uninitialized;
 	size_t room = min_t(size_t, size, IPOPTION_WINDOW_MAX);
-	int err = -ENOMEM;
+	int err;
 
 	write->sends.limited = true;
 	if (size <= sizeof(small))
@@ -268,8 +269,11 @@ int ipoption_verdicts_apply(struct ipoption_sock *sock, char __user *from, size_
 		sock->window = kvmalloc(room, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 		sock->window_size = sock->window ? room : 0;
 	}
+	/* A verdict must count also when memory is short: the fallback may be its opposite. */
 	if (sock->window)
 		err = apply_through(sock, sock->window, sock->window_size, from, size, write);
+	else
+		err = apply_through(sock, small, sizeof(small), from, size, write);
 	mutex_unlock(&sock->write_lock);
 	return err;
 }

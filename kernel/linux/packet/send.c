@@ -47,7 +47,7 @@ struct ipoption_sender {
 
 struct ipoption_sender *ipoption_sender_create(struct net *net, u8 version)
 {
-	struct ipoption_sender *sender = kzalloc(sizeof(*sender), GFP_KERNEL_ACCOUNT);
+	struct ipoption_sender *sender = kzalloc(sizeof(*sender), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	int err;
 
 	if (!sender)

@@ -57,7 +57,7 @@ struct ipoption_budget *ipoption_budget_get(const struct net *net)
 		return budget;
 	}
 
-	budget = kzalloc(sizeof(*budget), GFP_KERNEL_ACCOUNT);
+	budget = kzalloc(sizeof(*budget), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	if (!budget)
 		return ERR_PTR(-ENOMEM);
 	budget->net = net;

@@ -89,7 +89,7 @@ static struct ipoption_table *table_build(struct ipoption_family *family)
 			for (i = 0; i < ARRAY_SIZE(pcb->chains[role].word); i++)
 				count += hweight64(pcb->chains[role].word[i]);
 
-	table = kvzalloc(struct_size(table, links, count), GFP_KERNEL_ACCOUNT);
+	table = kvzalloc(struct_size(table, links, count), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	if (!table)
 		return NULL;
 	for (role = 0; role < IPOPTION_ROLES; role++) {
@@ -247,7 +247,7 @@ int ipoption_pcb_attach(struct ipoption_sock *sock, struct ipoption_family *fami
 	int err;
 
 	lockdep_assert_held(&ipoption_config_lock);
-	pcb = kzalloc(sizeof(*pcb), GFP_KERNEL_ACCOUNT);
+	pcb = kzalloc(sizeof(*pcb), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	if (!pcb)
 		return -ENOMEM;
 	pcb_init(pcb, sock, config);
