@@ -1,21 +1,22 @@
 // What the module does when its allocations fail.
-import { closeSync, openSync, writeSync } from 'node:fs'
+import { writeSync } from 'node:fs'
 import { open } from '../support/harness.mjs'
-import { alert } from '../support/packets.mjs'
+import { alerts, bytes, times } from '../support/packets.mjs'
+import { ints } from '../support/syscall.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { until } from '../support/wait.mjs'
-import { DEBUG_KERNEL, accountFor, endsWell, failAllocations, mixture } from './stress.mjs'
-import { sized, startReader, stressTest, totals } from './stress.mjs'
+import {
+  DEBUG_KERNEL,
+  REINJECT,
+  accountFor,
+  endsWell,
+  failAllocations,
+  mixture,
+} from './stress.mjs'
+import { openDevice, sized, startReader, stressTest, totals } from './stress.mjs'
 
-const REINJECT = 1
-
-/** A verdict of the device for a packet that is not held, with room for a replacement. */
-function lateVerdict(replacementBytes = 0) {
-  const entry = Buffer.alloc(16 + replacementBytes)
-  entry.writeUInt32LE(REINJECT, 8)
-  entry.writeUInt32LE(replacementBytes, 12)
-  return entry
-}
+/** A verdict of the device for a packet that is not held, with a replacement of that length. */
+const lateVerdict = (length = 0) => bytes(ints(0, 0, REINJECT, length), Buffer.alloc(length))
 
 // Only the debug kernel can inject faults, and it does so in slabs: up to 8 KiB.
 if (DEBUG_KERNEL) {
@@ -36,7 +37,7 @@ if (DEBUG_KERNEL) {
   stressTest('a long batch of verdicts needs no memory', async (t, net) => {
     const reader = await startReader(net)
     reader.kill('SIGSTOP')
-    net.a.send(Array.from({ length: 200 }, (_, id) => alert(4, { id })))
+    net.a.send(alerts(4, 200))
     await until(() => totals(net).pending === 200, 'held packets')
     await failAllocations(t, 100)
     reader.kill('SIGCONT')
@@ -46,8 +47,7 @@ if (DEBUG_KERNEL) {
   })
 
   stressTest('without memory, a write stops only at a long replacement', async (t) => {
-    const fd = openSync('/dev/ipoption', 'r+')
-    t.teardown(() => closeSync(fd))
+    const fd = openDevice(t)
     const plain = Buffer.concat(Array(100).fill(lateVerdict()))
     await failAllocations(t, 100)
     t.equal(writeSync(fd, Buffer.concat([plain, lateVerdict(2000)])), plain.length)
@@ -57,7 +57,7 @@ if (DEBUG_KERNEL) {
   // The guest fails on any trace in the kernel's log.
   stressTest('a socket that finds no memory is refused without a trace', async (t, net) => {
     // These make the table of chains longer than a page, so that vmalloc is tried after the slab.
-    const types = Array.from({ length: 254 }, (_, i) => i + 2)
+    const types = times(254, (i) => i + 2)
     open(net)
     await failAllocations(t, 40)
     const outcomes = new Set()

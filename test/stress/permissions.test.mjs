@@ -1,11 +1,11 @@
 // Who may do what.
-import { chmodSync, closeSync, constants, openSync, readFileSync, statSync } from 'node:fs'
+import { chmodSync, readFileSync, statSync } from 'node:fs'
 import { counted, holding, passing } from '../support/harness.mjs'
 import { alert, alerts, bytes, hex, ids, pattern, rsvp, times } from '../support/packets.mjs'
 import { ints, shorts, sys } from '../support/syscall.mjs'
+import { DEVICE, DROP, REINJECT, openDevice } from './stress.mjs'
 import { endsWell, firstLine, setFor, startProgram, stressTest } from './stress.mjs'
 
-const DEVICE = '/dev/ipoption'
 const BUDGET = '/sys/module/ipoption/parameters/unprivileged_bytes'
 const CAPTURE = { capture: true }
 const NOBODY = { uid: 65534, gid: 65534 }
@@ -17,15 +17,8 @@ const SET_CONFIG = request(1, 0x41, CONFIG_SIZE)
 const GET = { info: [0x40, 32], config: [0x42, CONFIG_SIZE], stats: [0x43, 256] }
 const HAS_BATCH_SEND = 1
 const RECORD_SIZE = 32
-const [REINJECT, DROP] = [1, 2]
 
 const CONFIG = Buffer.concat([ints(1, 1), shorts(4, 0), ints(0, 3_600_000, 1 << 23)], CONFIG_SIZE)
-
-function openDevice(t) {
-  const fd = openSync(DEVICE, constants.O_RDWR | constants.O_NONBLOCK)
-  t.teardown(() => closeSync(fd))
-  return fd
-}
 
 function get(fd, name) {
   const [number, size] = GET[name]

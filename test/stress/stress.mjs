@@ -1,18 +1,21 @@
 // What the stress tests share. They unload modules and change the whole kernel's settings, so they
 // run only in the guest. IPOPTION_STRESS=long picks the long form, and IPOPTION_SEED the seed.
 import { chmodSync, copyFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs'
-import { setImmediate } from 'node:timers/promises'
+import { closeSync, constants, openSync } from 'node:fs'
 import tap from 'tap'
 import { compiled } from '../support/build.mjs'
 import { fatesOf, sum } from '../support/harness.mjs'
 import { network } from '../support/network.mjs'
 import { alert, ip, option, rsvp } from '../support/packets.mjs'
 import { readProc } from '../support/proc.mjs'
-import { until } from '../support/wait.mjs'
+import { turns, until } from '../support/wait.mjs'
 
 export const LONG = process.env.IPOPTION_STRESS === 'long'
 export const SEED = Number(process.env.IPOPTION_SEED ?? 1)
 export const DEBUG_KERNEL = process.env.IPOPTION_GUEST === 'debug'
+
+export const DEVICE = '/dev/ipoption'
+export const [REINJECT, DROP] = [1, 2]
 
 const HOUR_MS = 3_600_000
 const FAILSLAB = '/sys/kernel/debug/failslab'
@@ -26,6 +29,12 @@ export function stressTest(name, ...rest) {
   tap.test(name, { skip, timeout: sized(HOUR_MS / 4, 4 * HOUR_MS) }, async (t) =>
     body(t, await network(t, { capture: false, ...options })),
   )
+}
+
+export function openDevice(t) {
+  const fd = openSync(DEVICE, constants.O_RDWR | constants.O_NONBLOCK)
+  t.teardown(() => closeSync(fd))
+  return fd
 }
 
 /** Packets of several flows and options. `Traffic` overwrites their ends, so they are all RSVP. */
@@ -113,9 +122,8 @@ export function setFor(t, path, value) {
 /** Fails `percent` of the allocations that have the module on their call stack. */
 export async function failAllocations(t, percent) {
   // Open sockets must join the event loop first: epoll allocates under the module's poll(), and
-  // libuv aborts if that fails. Between two immediates lies a poll phase.
-  await setImmediate()
-  await setImmediate()
+  // libuv aborts if that fails.
+  await turns()
   // These are in hexadecimal of one width, so they sort as text.
   const symbols = readFileSync('/proc/kallsyms', 'utf8')
   const functions = symbols.match(/^\w+(?= [tT] .*\[ipoption\]$)/gm)
