@@ -12,8 +12,6 @@
             "native/batch.cc",
             "native/device.cc",
             "native/handle.cc",
-            "native/netlink/message.cc",
-            "native/netlink/socket.cc",
             "native/poller.cc",
             "native/routing.cc",
             "native/routing_table.cc"
@@ -24,12 +22,45 @@
         # FreeBSD's Node uses the ports' libuv, and has no uv.h among its own headers.
         ["OS=='freebsd'", {
           "include_dirs": ["/usr/local/include"],
-          "sources": ["native/routing_freebsd.cc"]
+          "sources": ["native/netlink/message.cc", "native/netlink/socket.cc", "native/routing_freebsd.cc"]
         }],
         ["OS=='linux'", {
-          "sources": ["native/nfqueue/all.cc"]
+          "dependencies": ["nfqueue", "guardian"],
+          "sources": [
+            "native/nfqueue/backend.cc",
+            "native/nfqueue/process/guardian_link.cc",
+            "native/nfqueue/process/worker.cc"
+          ],
+          "cflags": ["-Wa,-I<(PRODUCT_DIR)"],
+          # A fresh copy is compiled again whenever the guardian has changed.
+          "actions": [{
+            "action_name": "embed_guardian",
+            "inputs": ["<(PRODUCT_DIR)/guardian", "native/nfqueue/process/guardian_program.cc"],
+            "outputs": ["<(INTERMEDIATE_DIR)/guardian_program.cc"],
+            "action": ["cp", "native/nfqueue/process/guardian_program.cc", "<@(_outputs)"],
+            "process_outputs_as_sources": 1
+          }]
         }]
       ]
     }
+  ],
+  "conditions": [
+    ["OS=='linux'", {
+      "targets": [
+        {
+          "target_name": "nfqueue",
+          "type": "static_library",
+          "cflags": ["-fvisibility=hidden", "-ffunction-sections"],
+          "sources": ["native/netlink/message.cc", "native/netlink/socket.cc", "native/nfqueue/all.cc"]
+        },
+        {
+          "target_name": "guardian",
+          "type": "executable",
+          "dependencies": ["nfqueue"],
+          "ldflags": ["-s", "-Wl,--gc-sections"],
+          "sources": ["native/nfqueue/guardian/all.cc"]
+        }
+      ]
+    }]
   ]
 }

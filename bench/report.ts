@@ -22,6 +22,7 @@ const LABELS: Partial<Record<Name, string>> = {
   'device-replace': 'the device from C: one byte changed',
   'device-send': 'the device from C: dropped and sent',
   nfqueue: '`nfqueue` back end: unchanged',
+  'nfqueue-stateful': '`nfqueue` back end: unchanged, behind a stateful firewall',
   'nfqueue-rewrite': '`nfqueue` back end: rewritten',
   'nfqueue-rebuild': '`nfqueue` back end: rebuilt',
   hop: 'the C hop: `IP_ROUTER_ALERT`, rewritten',

@@ -40,6 +40,11 @@ function queueRsvp(router: Router): void {
   }
 }
 
+function trackConnections(router: Router): void {
+  const chain = 'chain c { type filter hook forward priority 0; ct state invalid drop; };'
+  router.exec('nft', `table ip t { ${chain} }`)
+}
+
 function bystander(others: number): Row {
   const row = typescript('reinject', forwarded, { types: ['ts'] }, others)
   return { ...row, unwanted: true, long: false }
@@ -75,6 +80,7 @@ export const ROWS = {
   listen: { ...typescript('listen', passedOn, { types: ['rsvp'], listen: true }), ...toTheRouter },
 
   nfqueue: { ...typescript('reinject', forwarded, nfqueue), singly },
+  'nfqueue-stateful': { ...typescript('reinject', forwarded, nfqueue), prepare: trackConnections },
   'nfqueue-rewrite': typescript('rewrite', rewritten, nfqueue),
   'nfqueue-rebuild': typescript('rebuild', rewritten, nfqueue),
 

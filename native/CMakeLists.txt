@@ -24,7 +24,7 @@ if(IPOPTION_FUZZERS)
     target_compile_options(fuzz-${name} PRIVATE -fsanitize=fuzzer)
     target_link_options(fuzz-${name} PRIVATE -fsanitize=fuzzer)
   endfunction()
-  add_fuzzer(classifier rules/bpf.cc)
+  add_fuzzer(classifier)
   add_fuzzer(netlink netlink/parse.cc ../netlink/message.cc)
   add_fuzzer(fragments packets/fragments.cc packets/changes.cc)
   return()
@@ -34,9 +34,15 @@ file(GLOB sources CONFIGURE_DEPENDS *.cc netlink/*.cc)
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
   # File by file, so that compile_commands.json knows each of them.
   file(GLOB_RECURSE nfqueue CONFIGURE_DEPENDS nfqueue/*.cc)
-  list(FILTER nfqueue EXCLUDE REGEX "/all\\.cc$")
+  list(FILTER nfqueue EXCLUDE REGEX "/(all|guardian_program)\\.cc$")
   add_library(nfqueue-files OBJECT EXCLUDE_FROM_ALL ${nfqueue})
-  list(APPEND sources nfqueue/all.cc)
+
+  add_executable(guardian nfqueue/all.cc nfqueue/guardian/all.cc netlink/message.cc netlink/socket.cc)
+  set_target_properties(guardian PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
+  set_source_files_properties(nfqueue/process/guardian_program.cc PROPERTIES
+    OBJECT_DEPENDS guardian COMPILE_OPTIONS -Wa,-I${CMAKE_BINARY_DIR})
+  list(APPEND sources nfqueue/all.cc nfqueue/backend.cc nfqueue/process/guardian_link.cc
+    nfqueue/process/guardian_program.cc nfqueue/process/worker.cc)
 endif()
 
 add_library(ipoption SHARED ${sources})

@@ -21,18 +21,11 @@ Napi::Value InterfaceName(const Napi::CallbackInfo& info) {
   return Napi::String::New(info.Env(), name);
 }
 
-void CatchSignals(const Napi::CallbackInfo& /*info*/) {
-#ifdef __linux__
-  CatchFatalSignals();
-#endif
-}
-
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["Handle"] = Handle::Define(env);
   exports["Routing"] = Routing::Define(env);
   exports["interfaceIndex"] = Napi::Function::New<InterfaceIndex>(env);
   exports["interfaceName"] = Napi::Function::New<InterfaceName>(env);
-  exports["catchFatalSignals"] = Napi::Function::New<CatchSignals>(env);
   return exports;
 }
 

@@ -19,6 +19,14 @@ struct Status {
   bool ok() const { return error == 0; }
 };
 
+// What a replacement may change. lib/socket/addon.ts has the same.
+struct PossibleChanges {
+  bool payload = true;
+  bool options = true;
+  bool addresses = true;
+  std::string lacks = {};  // of this system, in words
+};
+
 // Each call means what the ioctl of the same name means, and never waits for a
 // packet. All come from one thread. The destructor shuts down and closes.
 class Backend {
@@ -29,6 +37,8 @@ class Backend {
   virtual int fd() const = 0;
   // Asked once, after opening. The default is what the first modules offer.
   virtual ipoption_info Info() const { return {1, 1, 0x00ff, 0, {}}; }
+  // Asked once, after the first Configure.
+  virtual PossibleChanges Changes() const { return {}; }
   virtual Status Configure(const ipoption_config& config) = 0;
   virtual Status Exchange(ipoption_exchange& exchange) = 0;
   virtual Status Send(const ipoption_send& send) = 0;
@@ -38,7 +48,8 @@ class Backend {
 
 Status OpenDevice(std::unique_ptr<Backend>& backend);
 Status OpenNfqueue(std::unique_ptr<Backend>& backend);
-// While an nfqueue socket is open: catches again the fatal signals that have lost their handler.
-void CatchFatalSignals();
+
+// Begins the names of the nfqueue back end's own links, which a program is not told of.
+constexpr char kReentryLinkPrefix[] = "pf-ipoption";
 
 }  // namespace ipoption

@@ -64,6 +64,7 @@ Napi::Function Handle::Define(Napi::Env env) {
   return DefineClass(env, "Handle",
                      {
                          InstanceMethod<&Handle::Flags>("flags"),
+                         InstanceMethod<&Handle::Changes>("changes"),
                          InstanceMethod<&Handle::Configure>("configure"),
                          InstanceMethod<&Handle::Stats>("stats"),
                          InstanceMethod<&Handle::SetPolling>("setPolling"),
@@ -135,6 +136,17 @@ bool Handle::RequireOpen() { return backend_ || Check(Env(), {EBADF, "ioctl"}); 
 
 Napi::Value Handle::Flags(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), info_.flags);
+}
+
+Napi::Value Handle::Changes(const Napi::CallbackInfo& info) {
+  if (!RequireOpen()) return {};
+  PossibleChanges changes = backend_->Changes();
+  Napi::Object object = Napi::Object::New(info.Env());
+  object.Set("payload", changes.payload);
+  object.Set("options", changes.options);
+  object.Set("addresses", changes.addresses);
+  object.Set("lacks", changes.lacks);
+  return object;
 }
 
 void Handle::Configure(const Napi::CallbackInfo& info) {

@@ -38,6 +38,7 @@ class Handle : public Napi::ObjectWrap<Handle> {
 
  private:
   Napi::Value Flags(const Napi::CallbackInfo& info);
+  Napi::Value Changes(const Napi::CallbackInfo& info);
   void Configure(const Napi::CallbackInfo& info);
   static napi_value Exchange(napi_env env, napi_callback_info info);
   Napi::Value Stats(const Napi::CallbackInfo& info);

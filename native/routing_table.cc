@@ -25,7 +25,6 @@ using netlink::Message;
 
 // More links than this in one reading are a storm, and are not named.
 constexpr size_t kNamedLinksMax = 16;
-constexpr int kDumpAttempts = 8;
 
 // Policy rules and next-hop objects change routes too. A kernel may be too old for the last.
 constexpr int kGroups[] = {RTNLGRP_LINK,       RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR,
@@ -66,6 +65,8 @@ Link ParseLink(const Message& message) {
   return link;
 }
 
+bool IsOurOwn(const Link& link) { return link.name.rfind(kReentryLinkPrefix, 0) == 0; }
+
 void AddAddress(const Message& message, std::map<uint32_t, Link>& links) {
   auto header = message.body.As<ifaddrmsg>();
   // On a point-to-point link IFA_ADDRESS is the peer's.
@@ -97,6 +98,7 @@ void Note(Changes& changes, const Message& message) {
     case RTM_NEWLINK:
     case RTM_DELLINK: {
       Link link = ParseLink(message);
+      if (IsOurOwn(link)) break;
       Note(changes.links, link.ifindex);
       if (!link.up) Note(changes.routes, link.ifindex);
       break;
@@ -172,21 +174,19 @@ Status FindLink(Netlink& kernel, uint32_t ifindex, Link& link) {
 
 Status ListLinks(Netlink& kernel, std::vector<Link>& links) {
   std::map<uint32_t, Link> found;
-  // A dump that a change interrupts may skip entries. If changes never rest, the last one must do.
-  bool interrupted = true;
   auto read = [&](const Message& message) {
-    interrupted |= (message.flags & NLM_F_DUMP_INTR) != 0;
     if (message.type == RTM_NEWADDR) return AddAddress(message, found);
     Link link = ParseLink(message);
-    if (message.type == RTM_NEWLINK) found[link.ifindex] = link;
+    if (message.type == RTM_NEWLINK && !IsOurOwn(link)) found[link.ifindex] = link;
   };
-  for (int attempt = 0; interrupted && attempt < kDumpAttempts; attempt++) {
-    interrupted = false;
+  int error = EINTR;
+  for (int attempt = 0; error == EINTR && attempt < Netlink::kDumpAttempts; attempt++) {
     found.clear();
-    int error = Ask(kernel, RTM_GETLINK, NLM_F_DUMP, ifinfomsg{}, {}, read);
-    if (!error) error = Ask(kernel, RTM_GETADDR, NLM_F_DUMP, ifaddrmsg{}, {}, read);
-    if (error) return {error, "sendmsg"};
+    error = Ask(kernel, RTM_GETLINK, NLM_F_DUMP, ifinfomsg{}, {}, read);
+    if (error && error != EINTR) break;
+    if (int next = Ask(kernel, RTM_GETADDR, NLM_F_DUMP, ifaddrmsg{}, {}, read)) error = next;
   }
+  if (error && error != EINTR) return {error, "sendmsg"};
   for (auto& [ifindex, link] : found) links.push_back(std::move(link));
   return {};
 }

@@ -1,13 +1,13 @@
-// ipodump --check: what decides whether packets will be seen. It only reads. In particular it opens
-// no socket, since that would load modules and add hooks or rules.
+// ipodump --check: what decides whether packets will be seen. It changes no setting and takes no packet.
 import { existsSync, statSync } from 'node:fs'
 import { release } from 'node:os'
 import type { Family } from '../packet/address.js'
 import { ConfigFlag } from '../socket/abi.js'
 import { addon } from '../socket/addon.js'
+import { Backend } from '../socket/backend.js'
 import { explain } from '../socket/errors.js'
 import { resolveInterface, interfaceName } from '../socket/interfaces.js'
-import { backendOf, type BackendName } from '../socket/options.js'
+import { backendOf, configOf, type BackendName } from '../socket/options.js'
 import { Outbox } from '../socket/outbox.js'
 import { platform } from '../socket/platform.js'
 import type { Settings } from './arguments.js'
@@ -27,6 +27,8 @@ const DEVICE = '/dev/ipoption'
 const SOCKETS = '/proc/net/ipoption'
 /** Where the nfqueue back end starts its queues and log groups. */
 const FIRST_QUEUE = 61000
+/** Its guardian's, which takes no packet from a rule. */
+const GUARDIAN_QUEUE = 60999
 /** The owner of a file whose real owner has no number in this user namespace. */
 const OVERFLOW_UID = 65534
 const NFQUEUE_SINCE = [5, 13]
@@ -154,6 +156,7 @@ function checkSockets(): Finding {
   )
   const queues = '/proc/net/netfilter/nfnetlink_queue'
   for (const [number] of rows(queues)) {
+    if (Number(number) === GUARDIAN_QUEUE) continue
     found.push(`NFQUEUE ${number}${Number(number) < FIRST_QUEUE ? " (another program's)" : ''}`)
   }
   const mayTake = found.length > sockets.filter(({ mode }) => mode === 'copy').length
@@ -168,6 +171,25 @@ function checkSockets(): Finding {
   return { topic, state: 'note', text, remedy }
 }
 
+/** Only a socket can tell what the kernel lets nfqueue do. This one wants no packet. */
+function checkFeatures(name: BackendName, family: Family): Finding {
+  const topic = 'features'
+  const all = 'a program can change payload, options and addresses'
+  if (name === 'module') return { topic, state: 'ok', text: all }
+  const config = configOf({ family })
+  config.types = { ...config.types, any: false }
+  try {
+    const { handle } = new Backend(name, config, new Outbox().words.buffer, () => {})
+    const { lacks, ...changes } = handle.changes()
+    handle.close()
+    const refused = Object.entries(changes).flatMap(([what, can]) => (can ? [] : what))
+    const text = refused.length ? `a program cannot change ${refused.join(', ')}` : all
+    return { topic, state: lacks ? 'note' : 'ok', text, remedy: lacks || undefined }
+  } catch (error) {
+    return { topic, state: 'fail', text: (error as Error).message }
+  }
+}
+
 export function check(settings: Settings, version: string): Finding[] {
   const [backend, choice] = chooseBackend(settings)
   const answer = askModule()
@@ -177,7 +199,7 @@ export function check(settings: Settings, version: string): Finding[] {
     library.state === 'ok'
       ? settings.interfaces.map((link) => interfaceName(resolveInterface(link)) ?? link)
       : settings.interfaces
-  return [
+  const findings = [
     choice,
     checkModule(backend, answer, version),
     library,
@@ -187,6 +209,8 @@ export function check(settings: Settings, version: string): Finding[] {
     checkSourceRouting(family, links),
     checkSockets(),
   ]
+  const mayOpen = findings.every(({ state }) => state !== 'fail')
+  return mayOpen ? [...findings, checkFeatures(backend, family)] : findings
 }
 
 export function findingLine({ topic, state, text, remedy }: Finding): string {

@@ -16,11 +16,21 @@ export interface Refusal {
   message: string
 }
 
+/** What a replacement may change: native/backend.h. */
+export interface PossibleChanges {
+  payload: boolean
+  options: boolean
+  addresses: boolean
+  /** What this system lacks, in words, or ''. */
+  lacks: string
+}
+
 /** native/handle.h. A failure is thrown with `errno` and `syscall`. */
 export interface Handle {
   /** The IPOPTION_F_* that the back end knows. */
   flags(): number
   configure(config: Uint8Array): void
+  changes(): PossibleChanges
   exchange(slab?: Uint8Array): Refusal[] | undefined
   stats(): ArrayBuffer
   setPolling(on: boolean): void
@@ -69,7 +79,6 @@ interface Addon {
   /** 0 if there is none of that name. */
   interfaceIndex(name: string): number
   interfaceName(index: number): string | undefined
-  catchFatalSignals(): void
 }
 
 let loaded: Addon | undefined

@@ -8,7 +8,18 @@ import { explain, systemError, type SystemError } from './errors.js'
 import { interfaceName } from './interfaces.js'
 import type { BackendName } from './options.js'
 import { platform } from './platform.js'
-import { keepCatchingSignals } from './signals.js'
+
+/** What a socket can do. A socket in copy mode changes nothing. */
+export interface SocketFeatures {
+  /** `reinject(bytes)` may change what follows the headers, and the TTL. */
+  readonly changePayload: boolean
+  /** It may change, add or remove IP options and extension headers. */
+  readonly changeOptions: boolean
+  /** It may change addresses, ports or the protocol. */
+  readonly changeAddresses: boolean
+  /** Packets have a firewall mark. */
+  readonly mark: boolean
+}
 
 /** The first option of `config` that needs a flag which is not among `flags`. */
 function lacking(config: abi.Config, flags: number): string | undefined {
@@ -39,6 +50,7 @@ function connect(
 export class Backend {
   readonly name: BackendName
   readonly handle: Handle
+  readonly features: SocketFeatures
   /** The name of the socket's link, if the back end follows it by itself. */
   followed = ''
   private readonly flags: number
@@ -50,7 +62,6 @@ export class Backend {
     onReadable: () => void,
   ) {
     ;[this.name, this.handle] = connect(choice, mailbox, onReadable)
-    if (this.name === 'nfqueue') keepCatchingSignals()
     this.flags = this.handle.flags()
     try {
       if (this.flags & ConfigFlag.Ifname) this.openFollowing(config)
@@ -59,6 +70,13 @@ export class Backend {
       this.handle.close()
       throw error
     }
+    const { payload, options, addresses } = this.handle.changes()
+    this.features = Object.freeze({
+      changePayload: payload && !config.copy,
+      changeOptions: options && !config.copy,
+      changeAddresses: addresses && !config.copy,
+      mark: platform().marks,
+    })
   }
 
   /** A group has its link either by name or by index, and a member may have said the other. */

@@ -4,6 +4,7 @@ import { constants } from 'node:os'
 
 import { checkInteger, wrongType, wrongValue } from '../packet/errors.js'
 import type { Config, SocketStats } from './abi.js'
+import type { SocketFeatures } from './backend.js'
 import { watchBinding } from './binding.js'
 import { Channel } from './channel.js'
 import { IP_RECVIF, IPOPT_RA, PF_IPOPTION, SOCK_RAW } from './constants.js'
@@ -104,6 +105,11 @@ export class IpOptionSocket
   /** The back end in use. */
   get backend(): BackendName {
     return this.#channel.backend.name
+  }
+
+  /** What this socket can do. What it cannot is refused with ENOTSUP. */
+  get features(): SocketFeatures {
+    return this.#channel.backend.features
   }
 
   /** A sole listener is called without going through `emit`, unless the program could tell. */

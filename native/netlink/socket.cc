@@ -1,7 +1,6 @@
 #include "socket.h"
 
 #include <poll.h>
-#include <sys/random.h>
 
 namespace ipoption::netlink {
 namespace {
@@ -16,12 +15,6 @@ constexpr int kAnswerTimeoutMs = 0;
 #endif
 
 }  // namespace
-
-uint32_t Netlink::FirstSequence() {
-  uint32_t value = 0;
-  while (getrandom(&value, sizeof value, 0) < 0 && errno == EINTR) continue;
-  return value;
-}
 
 Status Netlink::Open(int protocol) {
   Fd fd;
@@ -45,13 +38,6 @@ Status Netlink::Subscribe(int group) {
   return {};
 }
 
-uint32_t Netlink::port() const {
-  sockaddr_nl address = {};
-  socklen_t size = sizeof address;
-  getsockname(fd(), reinterpret_cast<sockaddr*>(&address), &size);
-  return address.nl_family == AF_NETLINK ? address.nl_pid : 0;
-}
-
 int Netlink::Read(Bytes& datagram) {
   inbox_.resize(kInboxSize);
   ssize_t size = recv(fd(), inbox_.data(), inbox_.size(), MSG_DONTWAIT);
@@ -68,6 +54,7 @@ int Netlink::Ask(Buffer messages, const Handler& handle) {
   if (send(fd(), messages.data(), messages.size(), 0) < 0) return errno;
 
   std::optional<int> outcome;
+  bool interrupted = false;
   for (;;) {
     Bytes rest;
     int error = Read(rest);
@@ -76,9 +63,11 @@ int Netlink::Ask(Buffer messages, const Handler& handle) {
       pollfd state = {fd(), POLLIN, 0};
       if (poll(&state, 1, kAnswerTimeoutMs)) continue;
     }
-    if (error) return outcome.value_or(error == EAGAIN ? ENODATA : error);
+    if (error && outcome == 0 && interrupted) return EINTR;
+    if (error) return outcome.value_or(error == EAGAIN ? ETIMEDOUT : error);
     for (Message message; NextMessage(rest, message);) {
       if (message.sequence != sequence_) continue;
+      interrupted |= (message.flags & NLM_F_DUMP_INTR) != 0;
       if (auto code = ParseOutcome(message)) {
         if (!outcome.value_or(0)) outcome = code;
       } else if (handle) {

@@ -12,6 +12,9 @@ class Netlink {
  public:
   using Handler = std::function<void(const Message&)>;
 
+  // For a dump that is interrupted. If changes never rest, the last must do.
+  static constexpr int kDumpAttempts = 8;
+
   Netlink() = default;
   explicit Netlink(Fd fd) : fd_(std::move(fd)) {}
 
@@ -20,26 +23,23 @@ class Netlink {
 
   // Sends messages, of which the last asks for an acknowledgement or a dump, and hands each
   // answer to `handle`. Returns the first errno, or 0. Linux answers within the call that sends, so
-  // there this never waits: ENODATA means that another holder of the socket has read the answer.
+  // there this never waits. EINTR means that a change has interrupted a dump, which may then have
+  // skipped entries.
   int Ask(Buffer messages, const Handler& handle = {});
 
   // Hands over the notifications that wait. Returns false if the kernel had to drop some.
   bool ReadNotifications(const Handler& handle);
 
   int fd() const { return fd_.get(); }
-  // 0 if this is not a netlink socket.
-  uint32_t port() const;
   explicit operator bool() const { return static_cast<bool>(fd_); }
 
  private:
-  // Differs between the holders of one socket.
-  static uint32_t FirstSequence();
   // Returns an errno, or 0 and a datagram that lasts until the next call.
   int Read(Bytes& datagram);
 
   Fd fd_;
   Buffer inbox_;
-  uint32_t sequence_ = FirstSequence();
+  uint32_t sequence_ = 0;
 };
 
 }  // namespace ipoption::netlink

@@ -1,52 +1,39 @@
 // The nfqueue back end: the device's behaviour on a stock kernel.
 //
 // The reader's thread takes packets from the kernel and gives verdicts itself. A worker thread
-// does what the module does without being asked: it keeps time, takes the packets that a blocked
-// or paused reader leaves in the kernel, and looks after the rules.
+// does what the module does without being asked: it keeps time, and takes the packets that a
+// blocked or paused reader leaves in the kernel. The rules, and all that must outlast the process,
+// are the guardian's: a program of its own, in guardian/.
 //
-// Each folder includes only those after it: packets/ decides what becomes of a packet, rules/ has
-// the kernel send it here, netlink/ speaks to the kernel, and process/ has the thread and the exit.
+// packets/ decides what becomes of a packet, rules/ has the kernel send it here, netlink/ speaks to
+// the kernel, and process/ has the thread, its privilege and its line to the guardian.
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
 #include "packets/pcb.h"
 #include "packets/reception.h"
 #include "packets/sender.h"
-#include "process/exit.h"
+#include "process/guardian_link.h"
 #include "process/privilege.h"
 #include "process/worker.h"
-#include "rules/firewall.h"
-#include "rules/turn.h"
 
 namespace ipoption::nfqueue {
 namespace {
 
 // How long the worker leaves new packets to the reader, at the most.
 constexpr uint64_t kLongestTick = 5 * kMillisecond;
-// How often a worker that is awake looks for signals that have lost their handler. The library
-// reports that at once, but only if the main thread has a socket.
-constexpr uint64_t kCatchInterval = 100 * kMillisecond;
 // Batches in one Exchange, so that packets that are turned away cannot keep the reader for ever.
 constexpr int kBatchesPerExchange = 4;
-// And in one Drain: more than the default queueBytes lets wait.
-constexpr int kBatchesPerDrain = 256;
-
-std::string GroupInHex(const ipoption_config& config) {
-  std::string hex;
-  for (const char* at = config.group; *at; at++) {
-    for (int shift : {4, 0}) hex += "0123456789abcdef"[*at >> shift & 15];
-  }
-  return hex;
-}
 
 class Nfqueue final : public Backend {
  public:
-  ~Nfqueue() override;
+  ~Nfqueue() override { Shutdown(); }
 
   Status Open();
 
   int fd() const override { return ready_.get(); }
   ipoption_info Info() const override { return {IPOPTION_ABI_VERSION, 1, IPOPTION_F_ALL, 0, {}}; }
+  PossibleChanges Changes() const override;
   Status Configure(const ipoption_config& config) override;
   Status Exchange(ipoption_exchange& exchange) override;
   Status Send(const ipoption_send& send) override;
@@ -54,12 +41,11 @@ class Nfqueue final : public Backend {
   void Shutdown() override;
 
  private:
-  // Begins a call. Another thread may shut the socket down, as the process ends.
-  std::unique_lock<std::mutex> Enter();
   bool verdicts_wait();
 
   // On the worker.
   Status Apply(const ipoption_config& config);
+  Status Prepare(const ipoption_config& config);
   void UpdateReception();
   void FlushOnWorker();
   void Wait();
@@ -67,37 +53,34 @@ class Nfqueue final : public Backend {
   void Stop();
 
   // With mutex_ held.
-  void Drain();
   void Signal(bool regardless = false);
   void LeaveReader();
   uint64_t tick() const { return std::min(kLongestTick, config_.hold_ms * kMillisecond / 8); }
 
   Fd ready_;   // epoll, over the queue and signal_
   Fd signal_;  // readable while there is a record or an event that the queue does not show
-  int alarm_ = -1;
   Worker worker_;
 
-  std::mutex call_mutex_;
   Sender sender_;
   uint64_t sent_ = 0;
   bool reader_privileged_ = true;
 
   // The worker's own.
-  Turn turn_;
-  Firewall firewall_;
+  GuardianLink guardian_;
+  const uint64_t name_ = Random();
   Reception reception_;
-  enum { kPackets, kLinks, kIpsec, kAlarm, kTasks, kTurn };  // in watched_; the last is many
+  enum { kPackets, kLinks, kIpsec, kGuardian, kTasks };  // in watched_
   std::vector<pollfd> watched_;
   uint64_t tick_at_ = kNever;
-  uint64_t catch_at_ = 0;
   bool reader_behind_ = false;
-  bool alarmed_ = false;
 
   std::mutex mutex_;
   Queue queue_;
   Links links_;
   IpsecPolicies ipsec_;
-  Pcb pcb_{queue_, links_, ipsec_};
+  Reentry reentry_;
+  Ledger ledger_;
+  Pcb pcb_{{queue_, links_, reentry_, ledger_, ipsec_}};
   ipoption_config config_ = {};  // family is 0 until there is one
   uint64_t worker_wakes_at_ = kNever;
   bool reader_caught_up_ = false;  // since the worker last looked
@@ -105,25 +88,11 @@ class Nfqueue final : public Backend {
   bool shut_down_ = false;
 };
 
-Nfqueue::~Nfqueue() {
-  Shutdown();
-  Unregister(this);
-}
-
-std::unique_lock<std::mutex> Nfqueue::Enter() {
-  std::unique_lock call(call_mutex_);
-  if (!Dying()) return call;
-  call.unlock();
-  AwaitDeath();
-}
-
 Status Nfqueue::Open() {
-  auto call = Enter();
-  Status status = turn_.Open();
+  Status status = CheckAccess();
   if (status.ok()) status = queue_.Open();
   if (status.ok()) status = pcb_.Open();
   if (!status.ok()) return status;
-  turn_.SetQueue(queue_.number(), queue_.log_group());
 
   if (!(ready_ = Fd(epoll_create1(EPOLL_CLOEXEC)))) return Failed("epoll_create1");
   if (!(signal_ = Fd(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)))) return Failed("eventfd");
@@ -131,17 +100,30 @@ Status Nfqueue::Open() {
     epoll_event event = {EPOLLIN, {}};
     if (epoll_ctl(ready_.get(), EPOLL_CTL_ADD, fd, &event) < 0) return Failed("epoll_ctl");
   }
-  status = Register(this, alarm_);
-  return status.ok() ? worker_.Start([this] { Wait(); }, [this] { Attend(); }) : status;
+  return worker_.Start([this] { Wait(); }, [this] { Attend(); });
+}
+
+PossibleChanges Nfqueue::Changes() const {
+  const Features& features = guardian_.reply().features;
+  const bool reenters = reentry_.lack().empty();
+  std::string lacks;
+  auto note = [&](const std::string& text) { lacks += (lacks.empty() ? "" : "; ") + text; };
+  if (!reenters) note("a reload of the firewall loses held packets, since " + reentry_.lack());
+  if (reenters && !reentry_.can_send())
+    note("without CAP_NET_RAW, packets with a mark or under br_netfilter cannot re-enter");
+  if (!queue_.shows_connections())
+    note("without NETFILTER_NETLINK_GLUE_CT, NAT cannot always be taken back");
+  if (features.queue == Features::kCompat)
+    note("without nft_queue, a ruleset saved by \"nft -j\" does not load");
+  return {features.replaces || reenters, features.replaces_headers || reenters, reenters, lacks};
 }
 
 Status Nfqueue::Configure(const ipoption_config& config) {
   if (config.abi != IPOPTION_ABI_VERSION) return {EPROTO, "sendmsg"};
   if (!ipoption_config_valid(&config)) return {EINVAL, "sendmsg"};
-  auto call = Enter();
   if (!worker_.running()) return {ESHUTDOWN, "sendmsg"};
   if (config_.family) {
-    if (config.family != config_.family || GroupInHex(config) != GroupInHex(config_)) {
+    if (config.family != config_.family || strcmp(config.group, config_.group)) {
       return {EBUSY, "sendmsg", "a socket keeps its family and its group"};
     }
     // The two modes have hooks of different priority, so the socket would lose its place.
@@ -152,36 +134,54 @@ Status Nfqueue::Configure(const ipoption_config& config) {
   return status;
 }
 
+// For the first configuration.
+Status Nfqueue::Prepare(const ipoption_config& config) {
+  links_ = {};
+  Status status = sender_.Open(config.family);
+  if (status.ok()) status = links_.Open(config.family);
+  if (!status.ok() || ledger_) return status;
+  if (!(config.flags & IPOPTION_F_COPY)) {
+    reentry_.Open();
+    reentry_.Probe(links_);
+  }
+  status = ledger_.Create(config.queue_bytes);
+  if (status.ok()) guardian_.Open(queue_.fd(), ledger_.fd(), ledger_.head().thread);
+  return status;
+}
+
 Status Nfqueue::Apply(const ipoption_config& config) {
-  Plan plan;
-  ipoption_filter_init(&plan.filter, &config);
-  plan.ifname = config.ifname;
-  plan.group = GroupInHex(config);
-  Status status = ProbeFeatures(config.family, plan.features);
-  if (status.ok()) status = CheckFeatures(plan.features, config, queue_.log_group());
+  Features features;
+  Status status = ProbeFeatures(config.family, features);
+  if (status.ok()) status = CheckFeatures(features, config, queue_.log_group());
   if (!status.ok()) return status;
 
   std::lock_guard lock(mutex_);
   if (config_.family) {
-    Drain();  // what came under the old configuration is judged by it
+    pcb_.Drain();  // what came under the old configuration is judged by it
     links_.Update();
   } else {
-    links_ = {};
-    if (status = sender_.Open(config.family); !status.ok()) return status;
-    if (status = links_.Open(config.family); !status.ok()) return status;
-    pcb_.Configure(config, plan.features);  // the queue is ready before the first packet
-    pcb_.Flush();
+    if (status = Prepare(config); !status.ok()) return status;
+    pcb_.Configure(config, features);  // the queue is ready before the first packet
   }
   LinkChoice link;
+  ipoption_filter filter;
+  ipoption_filter_init(&filter, &config);
   status = links_.Resolve(config, link);
-  if (status.ok()) status = reception_.Prepare(plan.filter);
-  if (status.ok() && config.flags & IPOPTION_F_LISTEN) status = ipsec_.Open(config.family);
-  plan.topology = links_.topology(link.ifindex);
-  if (status.ok()) status = turn_.Apply(plan);
+  if (status.ok()) status = reception_.Prepare(filter);
+  if (status.ok() && (config.flags & IPOPTION_F_LISTEN || !(config.flags & IPOPTION_F_COPY))) {
+    status = ipsec_.Open(config.family);
+    ipsec_.Update();
+  }
+  if (status.ok()) {
+    status = guardian_.Join({0, 0, name_, Request::kJoin, 0, link.ifindex, queue_.number(),
+                             queue_.log_group(), features, config});
+  }
   if (status.ok()) {
     config_ = config;
     links_.Select(link);
-    pcb_.Configure(config, plan.features);
+    RememberFeatures(config.family, guardian_.reply().features);
+    pcb_.Configure(config, guardian_.reply().features);
+    pcb_.Place(guardian_.reply().tag, link.ifindex);
     pcb_.Flush();
   }
   UpdateReception();
@@ -199,16 +199,10 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange) {
   if (exchange.flags || exchange.reserved) return {EINVAL, "sendmsg"};
   exchange.filled = exchange.late = exchange.events = 0;
 
-  auto call = Enter();
-  std::unique_lock lock(mutex_);
+  std::lock_guard lock(mutex_);
   Bytes verdicts(reinterpret_cast<const void*>(exchange.verdicts), exchange.verdicts_size);
-  Status status = pcb_.Write(verdicts, false, exchange.late);
-  if (status.error == Pcb::kNewFlow) {
-    lock.unlock();
-    worker_.Run([&] { status = firewall_.CheckNewFlow(config_.family); });
-    lock.lock();
-    if (status.ok()) status = pcb_.Write(verdicts, true, exchange.late);
-  }
+  pcb_.TakeLate();  // those were of earlier calls
+  Status status = pcb_.Write(verdicts, exchange.late);
   if (status.ok() && exchange.records_size && !shut_down_) {
     if (reader_privileged_) reader_privileged_ = pcb_.Flush();
     Room room = {reinterpret_cast<uint8_t*>(exchange.records), exchange.records_size,
@@ -231,11 +225,11 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange) {
     if (shut_down_) exchange.events |= IPOPTION_EV_SHUTDOWN;
   }
   LeaveReader();
+  exchange.late += pcb_.TakeLate();
   return status;
 }
 
 Status Nfqueue::Send(const ipoption_send& send) {
-  auto call = Enter();
   if (!worker_.running()) return {ESHUTDOWN, "sendmsg"};
   Status status;
   if (!verdicts_wait() && (!send.mark || HasCapability(CAP_NET_ADMIN))) {
@@ -252,13 +246,12 @@ Status Nfqueue::Send(const ipoption_send& send) {
 }
 
 Status Nfqueue::GetStats(ipoption_stats& stats) {
-  auto call = Enter();
   if (verdicts_wait() && worker_.running()) worker_.Run([this] { FlushOnWorker(); });
   std::lock_guard lock(mutex_);
   // The kernel's answers to verdicts are among what is drained.
   for (int round = 0; round < 2 && !shut_down_; round++) {
     if (reader_privileged_) reader_privileged_ = pcb_.Flush();
-    Drain();
+    pcb_.Drain();
   }
   stats = pcb_.stats();
   stats.sent = sent_;
@@ -270,7 +263,7 @@ Status Nfqueue::GetStats(ipoption_stats& stats) {
 bool Nfqueue::verdicts_wait() {
   if (reader_privileged_) return false;
   std::lock_guard lock(mutex_);
-  return queue_.datagrams();
+  return pcb_.has_verdicts();
 }
 
 void Nfqueue::FlushOnWorker() {
@@ -279,12 +272,7 @@ void Nfqueue::FlushOnWorker() {
 }
 
 void Nfqueue::Shutdown() {
-  std::lock_guard call(call_mutex_);
   if (worker_.running()) worker_.Finish([this] { Stop(); });
-}
-
-void Nfqueue::Drain() {
-  for (int i = 0; i < kBatchesPerDrain && !pcb_.Receive(nullptr); i++) continue;
 }
 
 void Nfqueue::Signal(bool regardless) {
@@ -300,7 +288,7 @@ void Nfqueue::LeaveReader() {
   if (reader_privileged_ && !shut_down_) reader_privileged_ = pcb_.Flush();
   Signal();
   if (shut_down_) return;
-  if (queue_.datagrams() || links_.changed() || ipsec_.stale() ||
+  if (pcb_.has_verdicts() || links_.changed() || ipsec_.stale() ||
       pcb_.expire_at() < worker_wakes_at_) {
     worker_wakes_at_ = 0;
     worker_.Wake();
@@ -311,32 +299,30 @@ void Nfqueue::LeaveReader() {
 // the first packet, looks only once a tick, until a tick has passed in which the reader has not
 // come. If packets wait then, the reader is behind, and the worker takes each as it arrives.
 void Nfqueue::Wait() {
-  uint64_t wake_at = std::min(tick_at_, turn_.attend_at());
+  uint64_t wake_at = std::min(tick_at_, guardian_.attend_at());
   {
     std::lock_guard lock(mutex_);
     wake_at = std::min(wake_at, pcb_.expire_at());
-    if (queue_.datagrams()) wake_at = std::min(wake_at, Now() + kLongestTick);
+    if (pcb_.has_verdicts()) wake_at = std::min(wake_at, Now() + kLongestTick);
+    if (pcb_.expire_at() != kNever) wake_at = std::min(wake_at, Now() + BeatPeriod(config_));
+    if (links_.stale() || ipsec_.stale()) wake_at = std::min(wake_at, Now() + kSecond);
     worker_wakes_at_ = wake_at;
     watched_ = {{tick_at_ == kNever ? queue_.fd() : -1, POLLIN, 0},
                 {links_.fd(), POLLIN, 0},
                 {ipsec_.fd(), POLLIN, 0},
-                {alarmed_ ? -1 : alarm_, POLLIN, 0},
+                {guardian_.fd(), POLLIN, 0},
                 {worker_.fd(), POLLIN, 0}};
   }
-  turn_.Watch(watched_);
   poll(watched_.data(), watched_.size(), MillisecondsUntil(wake_at));
 }
 
 void Nfqueue::Attend() {
   auto ready = [](const pollfd& state) { return state.revents != 0; };
   const uint64_t now = Now();
-  if (Dying() && !std::exchange(alarmed_, true)) StartDying();
-  if (catch_at_ <= now) {
-    catch_at_ = now + kCatchInterval;
-    CatchFatalSignals();
-  }
+  uint32_t ifindex;
   {
     std::lock_guard lock(mutex_);
+    if (ledger_) ledger_.head().beats++;
     if (tick_at_ == kNever || tick_at_ <= now) {
       bool waited = std::exchange(tick_at_, kNever) != kNever || reader_behind_;
       bool came = std::exchange(reader_caught_up_, false);
@@ -350,51 +336,52 @@ void Nfqueue::Attend() {
       }
     }
 
-    if (ready(watched_[kLinks])) links_.Update();
+    if (ready(watched_[kLinks]) || links_.stale()) links_.Update();
     if (links_.changed()) {
       for (uint32_t ifindex : links_.TakeDowned()) {
-        Drain();
+        pcb_.Drain();
         pcb_.Evict(ifindex);
       }
-      turn_.SetTopology(links_.topology(links_.selected()));
       UpdateReception();
     }
     if (ready(watched_[kIpsec]) || ipsec_.stale()) ipsec_.Update();
+    ifindex = links_.selected();
     pcb_.Expire();
     pcb_.Flush();
     Signal();
   }
-  if (turn_.attend_at() <= now || std::any_of(watched_.begin() + kTurn, watched_.end(), ready)) {
-    turn_.Attend();
+  // A task may have used the line since the wait.
+  if (guardian_.attend_at() <= now ||
+      (ready(watched_[kGuardian]) && AwaitInput(guardian_.fd(), 0))) {
+    guardian_.Attend(ifindex);
+    std::lock_guard lock(mutex_);
+    if (ledger_) pcb_.Place(guardian_.reply().tag, ifindex);
   }
 }
 
 void Nfqueue::Stop() {
   std::lock_guard lock(mutex_);
   auto abandon = [this](bool hand_over) {
-    Drain();
+    pcb_.Drain();
     pcb_.Abandon(hand_over);
     pcb_.Flush();
   };
   // What is held leaves before the rules do, or new packets would overtake it.
-  turn_.Attend();
-  if (!turn_.shared()) abandon(false);
-  abandon(turn_.Leave());
+  if (guardian_.joined() && !ledger_.head().has_heirs) abandon(false);
+  abandon(guardian_.Leave());
   // A packet may have passed the old rules and not yet have reached the queue.
   queue_.Seal();
-  pcb_.Flush();
-  while (!pcb_.Receive(nullptr) || queue_.datagrams()) {
-    if (!pcb_.Flush()) break;
-  }
+  pcb_.FlushAll();
 
   pcb_.stats();
   shut_down_ = true;
   Signal();
-  turn_.Close();
-  firewall_.Close();
   reception_ = {};
   queue_.Close();
   pcb_.Close();
+  guardian_.Close();
+  ledger_.Close();
+  reentry_ = {};
   links_ = {};
   ipsec_ = {};
   sender_ = {};

@@ -1,6 +1,8 @@
 // Descriptors, clocks and failures: what every other file here needs of the system.
 #pragma once
 
+#include <fcntl.h>
+#include <poll.h>
 #include <sys/random.h>
 #include <time.h>
 #include <unistd.h>
@@ -61,6 +63,25 @@ inline void SetBuffer(int fd, int option, int bytes) {
   if (setsockopt(fd, SOL_SOCKET, forced, &half, sizeof half) < 0) {
     setsockopt(fd, SOL_SOCKET, option, &half, sizeof half);
   }
+}
+
+// Empty if it cannot be read.
+inline std::string ReadFile(int fd) {
+  std::string text;
+  char part[4096];
+  for (ssize_t size; (size = pread(fd, part, sizeof part, text.size())) > 0;)
+    text.append(part, size);
+  return text;
+}
+
+inline Fd OpenFile(const char* path, int flags = O_RDONLY) {
+  return Fd(open(path, flags | O_CLOEXEC));
+}
+
+inline bool AwaitInput(int fd, uint64_t deadline) {
+  pollfd state = {fd, POLLIN, 0};
+  while (poll(&state, 1, MillisecondsUntil(deadline)) < 0 && errno == EINTR) continue;
+  return state.revents;
 }
 
 inline uint64_t Random() {

@@ -25,6 +25,11 @@ function change(options, end) {
   })
 }
 
+function report(sock) {
+  sock.stats()
+  say(JSON.stringify(sock.close().stats()))
+}
+
 const scenarios = {
   flood({ packet, count, end }) {
     const sock = new IpOptionSocket()
@@ -51,6 +56,25 @@ const scenarios = {
     listen(options, () => {
       for (;;);
     }),
+  report(options) {
+    const sock = listen(options, (packet) => packet.reinject())
+    process.stdin.resume().on('end', () => report(sock))
+  },
+  stopThenChange(options) {
+    const sock = listen(options, (packet) => {
+      process.kill(process.pid, 'SIGSTOP')
+      packet.reinject(Buffer.from(packet.data).fill(9, 19, 20))
+      report(sock)
+    })
+  },
+  crash({ how, count, ...options }) {
+    const heap = []
+    listen(options, () => {
+      if (--count > 0) return
+      if (how === 'abort') process.abort()
+      for (;;) heap.push(Array(1 << 20).fill(heap))
+    })
+  },
   exit: (options) =>
     listen(options, (packet) => {
       packet.drop()

@@ -1,4 +1,5 @@
 // Starts the scenarios of child.mjs in a worker thread or in a process.
+import { readFileSync, readdirSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { Worker } from 'node:worker_threads'
 import { FOREVER } from '../support/harness.mjs'
@@ -41,6 +42,14 @@ export async function startProcess(net, scenario, options, { prefix = [], env } 
   await until(() => child.output.includes('\n') || over, 'the process to open its socket')
   if (!child.output.includes('\n')) throw new Error(`the process ended: ${child.errors}`)
   return child
+}
+
+/** Stops a process, and resolves once all its threads stand still. */
+export async function stop({ pid }) {
+  process.kill(pid, 'SIGSTOP')
+  const threads = `/proc/${pid}/task`
+  const stopped = (id) => /\) T /.test(readFileSync(`${threads}/${id}/stat`, 'utf8'))
+  await until(() => readdirSync(threads).every(stopped))
 }
 
 const count = (lines, wanted) => lines.filter((line) => line === wanted).length

@@ -85,23 +85,19 @@ for (const fallback of ['forward', 'drop']) {
     t.equal((await net.cross(alert(family))).length, 1, 'a closed socket has no more say')
   })
 
-  test(
-    `fallback ${fallback}: the ingress link goes down`,
-    { needs: 'eviction' },
-    async (t, net) => {
-      const sock = holding(net, { fallback })
-      await net.cross(alerts(4, 3))
-      net.router.ip('link set to-a down')
-      await until(() => sock.stats().evicted === 3)
-      await net.settle([net.b])
-      const arrived = net.b.take()
-      if (fallback === 'drop') t.strictSame(arrived, [])
-      for (const packet of sock.got) packet.reinject()
-      await net.settle([net.b])
-      t.strictSame(net.b.take(), [], 'a late verdict sends nothing')
-      counted(t, sock, { evicted: 3 })
-    },
-  )
+  test(`fallback ${fallback}: the ingress link goes down`, async (t, net) => {
+    const sock = holding(net, { fallback })
+    await net.cross(alerts(4, 3))
+    net.router.ip('link set to-a down')
+    await until(() => sock.stats().evicted === 3)
+    await net.settle([net.b])
+    const arrived = net.b.take()
+    if (fallback === 'drop') t.strictSame(arrived, [])
+    for (const packet of sock.got) packet.reinject()
+    await net.settle([net.b])
+    t.strictSame(net.b.take(), [], 'a late verdict sends nothing')
+    counted(t, sock, { evicted: 3 })
+  })
 }
 
 test('holdMs is a second unless it is set, and the fallback is to forward', async (t, net) => {

@@ -42,7 +42,7 @@ testBoth('an unfinished checksum is finished for the reader', async (t, net, fam
 
 testBoth('a changed packet is not checksummed over again', async (t, net, family) => {
   plainEgress(net)
-  const payload = (skipWithout('other headers') ? tcp : udp)(pattern(99))
+  const payload = udp(pattern(99))
   const changed = alert(family, { payload })
   deciding(net, { family }, (packet) => packet.reinject(changed))
   const arrived = await crossOffloaded(net, alert(family, { payload: tcp(pattern(900)) }))

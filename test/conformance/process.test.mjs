@@ -19,39 +19,6 @@ async function sendWhileStopped(net, child, packets) {
   child.kill('SIGCONT')
 }
 
-test(
-  'kill -9 gives held packets the fallback',
-  { needs: 'fallback after kill' },
-  async (t, net) => {
-    const child = await startProcess(net, 'hold')
-    net.a.send(alerts(4, 5))
-    await until(() => child.packets === 5)
-    child.kill('SIGKILL')
-    t.strictSame(ids(await net.b.receive(5)), [1, 2, 3, 4, 5])
-  },
-)
-
-test('after kill -9 nothing of a socket is left', async (t, net) => {
-  const child = await startProcess(net, 'hold', { fallback: 'drop' })
-  net.a.send(alerts(4, 5))
-  await until(() => child.packets === 5)
-  child.kill('SIGKILL')
-  await child.ended
-  t.strictSame(ids(await net.cross(alert(4, { id: 9 }))), [9])
-  t.equal(net.router.nft('list ruleset'), '')
-})
-
-test(
-  'holdMs passes while the process is stopped',
-  { needs: 'expiry in the kernel' },
-  async (t, net) => {
-    const child = await startProcess(net, 'pass', { holdMs: 20 })
-    child.kill('SIGSTOP')
-    net.a.send(alerts(4, 3))
-    t.strictSame(ids(await net.b.receive(3)), [1, 2, 3])
-  },
-)
-
 test('process.exit() in a handler keeps its verdict, and loses nothing', async (t, net) => {
   const child = await startProcess(net, 'exit')
   await sendWhileStopped(net, child, alerts(4, 4))

@@ -4,8 +4,17 @@ import { getEventListeners, once } from 'node:events'
 import { readdirSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import * as imported from '../../dist/index.js'
-import { backend, skipWithout } from '../support/capabilities.mjs'
-import { counted, deciding, holding, open, passing, taken, test } from '../support/harness.mjs'
+import { backend } from '../support/capabilities.mjs'
+import {
+  counted,
+  deciding,
+  holding,
+  open,
+  passing,
+  taken,
+  test,
+  testBoth,
+} from '../support/harness.mjs'
 import { alert, alerts, idOf, ids, pattern, rsvp } from '../support/packets.mjs'
 import { turns, until } from '../support/wait.mjs'
 
@@ -233,6 +242,17 @@ test('a copy of packet.data can be transferred, and the data itself stays', asyn
   t.strictSame([first.data, second.data], sent)
 })
 
+testBoth('features says what a socket can do', async (t, net, family) => {
+  const can = (change) => ({
+    changePayload: change,
+    changeOptions: change,
+    changeAddresses: change,
+    mark: true,
+  })
+  t.strictSame(open(net, { family }).close().features, can(true), 'also after close()')
+  t.strictSame(open(net, { family, mode: 'copy' }).features, can(false))
+})
+
 test('opening and closing leaks no descriptor', async (t, net) => {
   open(net, { group: 'pool' })
   await turns()
@@ -241,8 +261,7 @@ test('opening and closing leaks no descriptor', async (t, net) => {
     passing(net).close()
     t.throws(() => open(net, { group: 'pool', types: ['rr'] }))
   }
-  const kept = skipWithout('tidy close') ? 1 : 0
-  await t.resolves(until(() => descriptors() <= before + kept))
+  await t.resolves(until(() => descriptors() <= before))
 })
 
 test('a child process does not inherit the socket', async (t, net) => {

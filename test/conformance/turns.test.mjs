@@ -47,20 +47,16 @@ test('a drop ends the round', TURNS, async (t, net) => {
   counted(t, older, {})
 })
 
-test(
-  'older sockets get the changed packet, if it matches',
-  { needs: [TURNS.needs, 'other headers'] },
-  async (t, net) => {
-    const changed = ip(4, { options: [option.other(30)], id: 2 })
-    const wantsOld = passing(net, { types: ['ra'] })
-    const wantsNew = passing(net, { types: [30] })
-    deciding(net, { types: ['ra', 30] }, (packet) => packet.reinject(changed))
-    const newer = passing(net, { types: [30] })
-    sameBytes(t, await net.cross(alert(4)), [forwarded(changed)])
-    sameBytes(t, wantsNew.got, [changed])
-    t.strictSame([wantsOld.got, newer.got], [[], []])
-  },
-)
+test('older sockets get the changed packet, if it matches', TURNS, async (t, net) => {
+  const changed = ip(4, { options: [option.other(30)], id: 2 })
+  const wantsOld = passing(net, { types: ['ra'] })
+  const wantsNew = passing(net, { types: [30] })
+  deciding(net, { types: ['ra', 30] }, (packet) => packet.reinject(changed))
+  const newer = passing(net, { types: [30] })
+  sameBytes(t, await net.cross(alert(4)), [forwarded(changed)])
+  sameBytes(t, wantsNew.got, [changed])
+  t.strictSame([wantsOld.got, newer.got], [[], []])
+})
 
 testBoth('a new address does not start the round again', TURNS, async (t, net, family) => {
   const changed = alert(family, { destination: NEXT_HOP[family] })

@@ -1,6 +1,5 @@
 // drop(), reinject() and reinject(bytes).
 import { setTimeout as delay } from 'node:timers/promises'
-import { skipWithout } from '../support/capabilities.mjs'
 import { counted, deciding, holding, passing, sameBytes } from '../support/harness.mjs'
 import { taken, test, testBoth } from '../support/harness.mjs'
 import {
@@ -19,7 +18,6 @@ import { idOf, ids, ip, joined, option, parse, pattern, rsvp, udp } from '../sup
 import { icmpKind } from '../support/differential.mjs'
 
 const THREE_HOSTS = { hosts: ['a', 'b', 'c'] }
-const OTHER_HEADERS = { needs: 'other headers' }
 
 /** Sends one packet, and reinjects `replacement` for it. */
 async function replace(net, sock, replacement, original) {
@@ -102,7 +100,7 @@ testBoth('a changed packet goes on as if it had arrived so', (t, net, family) =>
   }),
 )
 
-testBoth('so does one with other headers', OTHER_HEADERS, (t, net, family) => {
+testBoth('so does one with other headers', (t, net, family) => {
   const other = family === 4 ? option.other(30, pattern(10)) : option.other6(30, pattern(10))
   return goOnAsIfTheyHadArrived(t, net, family, {
     'other options': ip(family, { options: [other], payload: rsvp() }),
@@ -121,21 +119,17 @@ test('reinject takes data changed in place, and copies it at once', async (t, ne
   sameBytes(t, await net.cross(alerts(4, 2)), alerts(4, 2, { ttl: 32 }))
 })
 
-test(
-  'IPv4: the kernel processes the options of the changed packet',
-  OTHER_HEADERS,
-  async (t, net) => {
-    const changed = ip(4, { options: [option.rr()] })
-    const wanted = await net.cross(changed)
-    const sock = holding(net)
-    await replace(net, sock, changed, alert(4))
-    sameBytes(t, net.b.take(), wanted, 'a new record route is filled in')
-    await replace(net, sock, alert(4), changed)
-    sameBytes(t, net.b.take(), [forwarded(alert(4))], 'and a removed one is not')
-    await replace(net, sock, ip(4, { options: [[7, 40, 4, 0]] }), alert(4))
-    t.strictSame([net.b.take(), net.a.take().map(icmpKind)], [[], ['12/0']], 'a bad one is refused')
-  },
-)
+test('IPv4: the kernel processes the options of the changed packet', async (t, net) => {
+  const changed = ip(4, { options: [option.rr()] })
+  const wanted = await net.cross(changed)
+  const sock = holding(net)
+  await replace(net, sock, changed, alert(4))
+  sameBytes(t, net.b.take(), wanted, 'a new record route is filled in')
+  await replace(net, sock, alert(4), changed)
+  sameBytes(t, net.b.take(), [forwarded(alert(4))], 'and a removed one is not')
+  await replace(net, sock, ip(4, { options: [[7, 40, 4, 0]] }), alert(4))
+  t.strictSame([net.b.take(), net.a.take().map(icmpKind)], [[], ['12/0']], 'a bad one is refused')
+})
 
 testBoth('the TTL check and the MTU apply to a changed packet', async (t, net, family) => {
   const sock = holding(net, { family })
@@ -166,7 +160,7 @@ testBoth('the FORWARD rules apply to a changed packet', THREE_HOSTS, async (t, n
   const sock = holding(net, { family })
   await replace(net, sock, alert(family, { destination: C[family] }), alert(family))
   const datagram = (data) => alert(family, { payload: udp(data) })
-  await replace(net, sock, datagram([1]), skipWithout('other headers') ? datagram() : alert(family))
+  await replace(net, sock, datagram([1]), alert(family))
   await replace(net, sock, alert(family, { id: 5 }), alert(family))
   t.strictSame([ids(net.b.take()), net.c.take()], [[5], []])
 })

@@ -1,43 +1,14 @@
-// kernel/common on any packet and any configuration, and the BPF programs that must agree with it.
+// kernel/common on any packet and any configuration.
 #include <fuzzer/FuzzedDataProvider.h>
 
 #include "../../kernel/common/filter.h"
 #include "../../kernel/common/header.h"
-#include "../../native/nfqueue/rules/bpf.h"
+#include "../../native/netlink/bytes.h"
 #include "require.h"
 
-using namespace ipoption::nfqueue;
+using namespace ipoption::netlink;
 
 namespace {
-
-// The instructions that our programs use. A load past the packet's end gives no match.
-bool Run(const Program& program, const Buffer& packet) {
-  uint32_t a = 0, x = 0, memory[BPF_MEMWORDS] = {};
-  REQUIRE(program.size() <= 64);
-  for (size_t at = 0;; at++) {
-    REQUIRE(at < program.size());
-    const auto& [code, then, otherwise, k] = program[at];
-    uint32_t operand = BPF_SRC(code) == BPF_X ? x : k;
-    if (BPF_CLASS(code) == BPF_RET) return k;
-    if (BPF_CLASS(code) == BPF_JMP) {
-      at += (BPF_OP(code) == BPF_JEQ ? a == operand : a >= operand) ? then : otherwise;
-    } else if (BPF_CLASS(code) == BPF_ALU) {
-      a = BPF_OP(code) == BPF_ADD ? a + operand : a << operand;
-    } else if (BPF_CLASS(code) == BPF_LD) {
-      size_t from = k + (BPF_MODE(code) == BPF_IND ? x : 0);
-      if (from + (BPF_SIZE(code) == BPF_H) >= packet.size()) return false;
-      a = BPF_SIZE(code) == BPF_H ? ipoption_get16(&packet[from]) : packet[from];
-    } else if (BPF_CLASS(code) == BPF_LDX) {
-      x = BPF_MODE(code) == BPF_IMM   ? k
-          : BPF_MODE(code) == BPF_MEM ? memory[k]
-                                      : packet[k] % 16 * 4;
-    } else if (BPF_CLASS(code) == BPF_MISC) {
-      x = a;
-    } else {
-      memory[k] = BPF_CLASS(code) == BPF_ST ? a : x;
-    }
-  }
-}
 
 ipoption_config AnyConfig(FuzzedDataProvider& input, int family) {
   ipoption_config config = IPOPTION_CONFIG_INIT;
@@ -71,24 +42,6 @@ void CheckClass(const Buffer& packet, int family, const ipoption_class& cls) {
   REQUIRE(again.flags == cls.flags && again.protocol == cls.protocol && again.ports == cls.ports);
   REQUIRE(ipoption_flow_hash(head.data(), family, &again) ==
           ipoption_flow_hash(packet.data(), family, &cls));
-}
-
-// A program may match more than the classifier, never less.
-void CheckPrograms(const Buffer& packet, int family, const ipoption_class& cls, uint16_t other) {
-  for (uint32_t type = 2; type < 256; type++) {
-    if (cls.types.word[type >> 6] >> (type & 63) & 1) REQUIRE(Run(HasOption(family, type), packet));
-  }
-  if (cls.alert_at) REQUIRE(Run(HasAlert(family, {}), packet));
-  if (cls.flags & IPOPTION_C_ALERT_VALUE) {
-    std::vector<uint16_t> values(other % 16, other);
-    values.push_back(cls.alert);
-    REQUIRE(Run(HasAlert(family, values), packet));
-  }
-  if (family == 6) return;
-  bool matched = Run(HasSourceRouteHops(), packet);
-  const uint8_t* route = &packet[cls.route_at];
-  if (cls.route_at && route[1] >= 3 && route[2] <= route[1]) REQUIRE(matched);
-  if (matched) REQUIRE(MayHaveSourceRoute(packet));
 }
 
 void CheckFilter(const ipoption_config& config, const ipoption_class& cls) {
@@ -134,7 +87,6 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   ipoption_class cls;
   if (!ipoption_classify(packet.data(), packet.size(), family, &cls)) return 0;
   CheckClass(packet, family, cls);
-  CheckPrograms(packet, family, cls, config.alerts[0]);
   if (valid) CheckFilter(config, cls);
   return 0;
 }

@@ -20,8 +20,10 @@ bool Parse(const Buffer& packet, int family, ipoption_fragment& fragment) {
 void CheckChanges(Buffer packet, int family) {
   ipoption_class cls;
   if (!ipoption_classify(packet.data(), packet.size(), family, &cls)) return;
-  Identity identity(packet, family, cls);
-  REQUIRE(identity.SameFlow(Identity(packet, family)));
+  REQUIRE(Identity(packet, family).SameFlow(Identity(packet, family)));
+  const Buffer address(family == 4 ? 4 : 16, 7), port = {1, 2};
+  const Tuple tuple = {address, address, port, port};
+  Untranslate(packet, family, {tuple, tuple, UINT32_MAX});
   FixedHeaders(packet, family);
   if (family == 6) AcceptableIpv6(packet, false);
   FinishChecksums(packet, family, IPOPTION_IN, cls);

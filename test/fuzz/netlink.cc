@@ -12,31 +12,19 @@ bool Within(Bytes part, Bytes whole) {
   return !part.size || (part.begin() >= whole.begin() && part.end() <= whole.end());
 }
 
-// What a member says of itself, the others must read back.
-void CheckMember(const Member& member, const Message& original) {
-  constexpr uint16_t kUserData = 7;  // NFTA_RULE_USERDATA
-  Buffer comment = MemberComment(member), body(4);
-  Append(body, BytesOf(nlattr{static_cast<uint16_t>(sizeof(nlattr) + comment.size()), kUserData}));
-  Append(body, comment);
-  auto again = ParseMember({original.type, 0, body});
-  REQUIRE(again && MemberComment(*again) == comment);
-}
-
 void Parse(const Message& message) {
   REQUIRE(ParseOutcome(message).value_or(0) >= 0);
   if (Packet packet; ParsePacket(message, packet)) {
-    REQUIRE(Within(packet.data, message.body));
+    REQUIRE(Within(packet.data, message.body) && Within(packet.connection, message.body));
     REQUIRE(packet.family == 0 || packet.family == 4 || packet.family == 6);
     REQUIRE(packet.direction <= 2 && (!packet.held || packet.direction == 0));
   }
   if (auto link = ParseLink(message)) REQUIRE(link->ifindex && !(link->up && link->removed));
   if (auto news = ParseForwarding(message)) REQUIRE(news->family == 4 || news->family == 6);
-  if (auto table = ParseOwnedTable(message)) REQUIRE(table->owner && table->family);
-  if (auto member = ParseMember(message)) CheckMember(*member, message);
-  ParsePreroutingChain(message, 4);
+  if (auto table = ParseTable(message)) REQUIRE(table->family);
+  REQUIRE(Within(ParseConnection(message.body).reply.destination, message.body));
+  IsMiss(message);
   ParsePvid(message);
-  ParseRouteType(message);
-  ParseGeneration(message);
 }
 
 }  // namespace

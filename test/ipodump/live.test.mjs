@@ -216,8 +216,8 @@ test('ipodump --check names each obstacle and its cure, and changes nothing', as
     /^note rp_filter: strict on to-a:.*net.ipv4.conf.to-a.rp_filter=0"$/,
     /^note source routing: off.*net.ipv4.conf.all.accept_source_route=1/,
     /^note other sockets: (process \d+|NFQUEUE \d+)/,
+    /^(ok|note) +features: a program can change payload, options and addresses/,
   ])
-  // Under nfqueue, a hook that came and went would have dropped it.
   held.got[0].reinject()
   sameBytes(t, await net.b.receive(1), [forwarded(alert(4))])
 

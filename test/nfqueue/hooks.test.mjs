@@ -3,7 +3,7 @@
 import { counted, sum, taken, test, testBoth } from '../support/harness.mjs'
 import { alert, alerts, ids, times, udp } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
-import { holding, open, passing, start, stop, tables } from './support.mjs'
+import { holding, open, passing, queues, start, stop, tables } from './support.mjs'
 
 async function reinjectAll(net, sock, count) {
   for (const packet of await taken(sock, count)) packet.reinject()
@@ -92,7 +92,7 @@ test("a group carries on when its founder is killed, and takes that one's flows"
   await net.b.receive(founder.packets)
 
   founder.kill('SIGKILL')
-  await until(() => net.router.nft('list ruleset').match(/comment/g).length === 2)
+  await until(() => queues(net).length === 2)
   await net.cross(flows)
   t.equal(got(), held + flows.length)
   for (const sock of members) sock.close()

@@ -1,51 +1,15 @@
-// The kernel drops what waits in a queue without a word. Such packets count as evicted and lost.
+// A packet that the kernel has dropped and that cannot re-enter counts as evicted and lost.
 import { dockerBridge } from '../support/bridge.mjs'
-import { counted, taken, test, testBoth } from '../support/harness.mjs'
-import { alert, alerts, fragment, ids, pattern, rsvp, times } from '../support/packets.mjs'
+import { counted, taken, test } from '../support/harness.mjs'
+import { A, ROUTER_A, alert, alerts, be32, bytes, ids, ip } from '../support/packets.mjs'
+import { pattern, tcp } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
 import { holding } from './support.mjs'
-
-/** What a reload of the firewall does: a hook goes. */
-function reload(net) {
-  net.router.nft('table inet firewall { chain forward { type filter hook forward priority 0; }; }')
-  net.router.nft('flush ruleset')
-}
 
 function lost(t, sock, count, others = {}) {
   counted(t, sock, { evicted: count, ...others })
   t.equal(sock.stats().lost, count)
 }
-
-testBoth('a reload loses the packets before it, and no later one', async (t, net, family) => {
-  const sock = holding(net, { family })
-  await net.cross(alerts(family, 20))
-  reload(net)
-  await net.cross(times(3, (i) => alert(family, { id: 21 + i })))
-  const packets = await taken(sock, 23)
-  packets[0].drop()
-  packets[1].reinject(alert(family, { id: 2, ttl: 9 }))
-  for (const packet of packets.slice(2)) packet.reinject()
-  lost(t, sock, 20, { reinjected: 3 })
-  t.equal(sock.stats().lateVerdicts, 20)
-  t.strictSame(ids(await net.b.receive(3)), [21, 22, 23])
-})
-
-test('nor do they count as closed, however many they are', async (t, net) => {
-  const sock = holding(net, { queueBytes: 1 << 20 })
-  for (let round = 0; round < 12; round++) await net.cross(alerts(4, 100))
-  reload(net)
-  await net.cross(alert(4))
-  sock.close()
-  lost(t, sock, 1200, { closed: 1 })
-})
-
-test('a message in fragments counts once', async (t, net) => {
-  const sock = holding(net, { types: ['rsvp'] })
-  await net.cross(fragment(alert(4, { payload: rsvp(pattern(3000)) }), 1200))
-  reload(net)
-  sock.got[0].reinject()
-  lost(t, sock, 1)
-})
 
 // Linux announces the link before it empties the queue, so the fallback may or may not be in time.
 test('when a link goes down, each of its packets arrives or counts as lost', async (t, net) => {
@@ -67,4 +31,31 @@ test("a bridge's port takes its packets with it", { needs: 'br_netfilter' }, asy
   net.router.ip('link set to-a down')
   for (const packet of sock.got) packet.reinject()
   lost(t, sock, 3)
+})
+
+test('what IPsec has decrypted cannot re-enter', { needs: 'esp' }, async (t, net) => {
+  const ends = `src ${A[4]} dst ${ROUTER_A[4]} proto esp`
+  net.router.ip(`xfrm state add ${ends} spi 256 mode tunnel enc cipher_null ""
+    xfrm policy add src ${A[4]} dir fwd tmpl ${ends} mode tunnel`)
+  net.router.nft(
+    'table ip firewall { chain forward { type filter hook forward priority 0; ct state invalid drop; }; }',
+  )
+  let sequence = 0
+  function tunnelled(inner) {
+    const padding = pattern(-(inner.length + 2) & 3)
+    const body = bytes(be32(256), be32(++sequence), inner, padding, padding.length, 4)
+    return ip(4, { destination: ROUTER_A[4], payload: { protocol: 50, body } })
+  }
+  const sock = holding(net)
+  net.a.send(alerts(4, 3, { payload: tcp() }).map(tunnelled))
+  for (const packet of await taken(sock, 3)) packet.reinject()
+  t.strictSame(ids(await net.b.receive(3)), [1, 2, 3], 'first packets pass all the same')
+
+  net.a.send(tunnelled(alert(4)))
+  const [packet] = await taken(sock, 1)
+  const refusal = { code: 'ENOTSUP', message: /addresses.*IPsec/ }
+  t.throws(() => packet.reinject(alert(4, { payload: tcp() })), refusal)
+  net.router.nft('flush ruleset')
+  packet.reinject()
+  lost(t, sock, 1, { reinjected: 3 })
 })

@@ -1,10 +1,12 @@
 // The rules that the back end sets up for itself, and what they keep inside the kernel.
-import { counted, sameBytes, taken, test, testBoth } from '../support/harness.mjs'
+import { readdirSync } from 'node:fs'
+import { counted, sameBytes, sum, taken, test, testBoth } from '../support/harness.mjs'
 import { A, B, ROUTER_A, ROUTER_B, TCP, alert, alerts, be16, bytes } from '../support/packets.mjs'
 import { echo, fragment, ids, ip, option, pattern, rtcp, times, udp } from '../support/packets.mjs'
 import { SOCK_RAW, ints, shorts } from '../support/syscall.mjs'
 import { sendOn } from '../support/transport.mjs'
-import { everQueued, holding, open, passing, queues, start, tables } from './support.mjs'
+import { until } from '../support/wait.mjs'
+import { everQueued, guardians, holding, open, passing, queues, start, tables } from './support.mjs'
 
 const FIREWALL = `table inet firewall {
   chain forward { type filter hook forward priority 0; udp dport 22 drop; }
@@ -20,7 +22,8 @@ test('the rules vanish with the socket, and with a killed process', async (t, ne
   t.match(tables(net), [/^table ip6 pf-ipoption-\d+$/])
   child.kill('SIGKILL')
   await child.ended
-  t.strictSame([tables(net), queues(net)], [[], []], 'on kill -9')
+  await until(() => tables(net).length === 0)
+  t.strictSame(queues(net), [], 'on kill -9')
   t.strictSame(ids(await net.cross(alerts(6, 2))), [1, 2])
 })
 
@@ -34,30 +37,48 @@ test("the user's rules stay as they are, and cannot disturb ours", async (t, net
 
   const later = passing(net)
   net.router.nft('flush ruleset')
-  const [, { table }] = JSON.parse(net.router.run('nft', ['-j', 'list tables'])).nftables
-  t.throws(() => net.router.nft(`delete table ip handle ${table.handle}`), /not permitted/)
+  const [, handle] = /# handle (\d+)/.exec(net.router.run('nft', ['-a', 'list ruleset']))
+  t.throws(() => net.router.nft(`delete table ip handle ${handle}`), /not permitted/)
   await net.cross(alert(4))
   counted(t, later, { reinjected: 1 })
 })
 
-test('a queue number that is taken is passed over', async (t, net) => {
-  const first = open(net)
-  const [{ number }] = queues(net)
-  first.close()
-
-  const [AF_NETLINK, NETLINK_NETFILTER] = [16, 12]
+test('queue numbers that are taken are passed over', async (t, net) => {
+  const [AF_NETLINK, NETLINK_NETFILTER, FREE] = [16, 12, 62_000]
   const fd = net.router.socket(AF_NETLINK, SOCK_RAW, NETLINK_NETFILTER)
-  for (const config of [0x302, 0x401]) {
+  const taken = times(65_536 - 61_000, (i) => 61_000 + i).filter((number) => number !== FREE)
+  for (const number of taken) {
     const bind = bytes(0, 0, be16(number), shorts(8, 1), 1, 0, 0, 0)
-    sendOn(fd, bytes(ints(16 + bind.length), shorts(config, 1), ints(0, 0), bind))
+    sendOn(fd, bytes(ints(16 + bind.length), shorts(0x302, 1), ints(0, 0), bind))
   }
-  const sock = passing(net, { recvLocal: true })
-  t.strictSame(ids(await net.cross([alert(4), alert(4, { destination: ROUTER_A[4] })])), [1])
-  t.equal(queues(net).find((queue) => queue.number === number).ever, 0)
+  const sock = passing(net)
+  t.strictSame(ids(await net.cross(alert(4))), [1])
+  counted(t, sock, { reinjected: 1 })
   t.strictSame(
-    sock.got.slice(0, 2).map((packet) => packet.direction),
-    ['transit', 'in'],
+    queues(net).filter(({ ever }) => ever),
+    [{ number: FREE, waiting: 0, ever: 1 }],
   )
+  t.throws(() => open(net), { code: 'EADDRINUSE' })
+})
+
+test('the rules do not grow with the bridges, nor descriptors with a group', async (t, net) => {
+  const descriptors = () =>
+    sum([process.pid, ...guardians(net)].map((pid) => readdirSync(`/proc/${pid}/fd`).length))
+  const rules = () => net.router.nft('list ruleset').match(/accept|goto|queue/g).length
+  net.router.ip('link add first type bridge')
+  const sock = open(net, { types: ['rsvp'] })
+  const few = rules()
+  sock.close()
+  net.router.ip(times(20, (i) => `link add br${i} type bridge`).join('\n'))
+  open(net, { types: ['rsvp'] })
+  t.equal(rules(), few)
+
+  const [, second, ...later] = times(8, () => {
+    const before = descriptors()
+    open(net, { group: 'pool' })
+    return descriptors() - before
+  })
+  t.ok(Math.max(...later) <= second + 1, `each member takes ${later}`)
 })
 
 testBoth('plain, local and unwanted packets never leave the kernel', async (t, net, family) => {

@@ -1,4 +1,5 @@
 // A firewall that is saved while sockets are open must load again, and bring nothing of theirs.
+import { compiled } from '../support/build.mjs'
 import { counted, taken, test, testBoth } from '../support/harness.mjs'
 import { addLink } from '../support/links.mjs'
 import { alerts, ids, times } from '../support/packets.mjs'
@@ -10,31 +11,41 @@ const FIREWALL = `table inet firewall {
 
 const load = (net, ruleset) => net.router.run('nft', ['-f', '-'], { input: ruleset })
 
-/** Between them they have every kind of rule, and one leaves its table idle. */
-function openAll(net, family) {
+/** Gives the router's own ruleset. */
+async function prepare(net) {
+  net.router.ip('link add br0 type bridge')
+  await addLink(net, 'dial0')
+  net.router.nft(FIREWALL)
+  return net.router.nft('list ruleset')
+}
+
+/** The options of sockets that have every kind of rule between them. */
+function everyKind(net, family) {
   const types = ['rsvp', 'rtcp', 30, family === 4 ? 'igmp' : 'mld']
   const everything = { types, listen: true, recvLocal: true }
   const protocols = times(140, (i) => i).filter((protocol) => ![1, 6, 17, 58].includes(protocol))
-  const sockets = [
+  return [
     {},
-    { mode: 'copy', types: [31] },
+    { mode: 'copy', types: [31], protocols: [34, 46] },
     everything,
     { ...everything, protocols, fallback: 'drop' },
     { ...everything, interface: net.router.ifindex('dial0'), protocols: [46], alertValues: [0] },
     ...times(2, () => ({ ...everything, interface: 'dial0', group: 'pool' })),
-  ].map((options) => open(net, { family, ...options }))
+  ].map((options) => ({ family, ...options }))
+}
+
+/** One more leaves its table idle. */
+function openAll(net, family) {
+  const sockets = everyKind(net, family).map((options) => open(net, options))
   open(net, { family }).close()
   return sockets
 }
 
 testBoth('a saved ruleset loads, with the sockets open and without', async (t, net, family) => {
-  net.router.ip('link add br0 type bridge')
-  await addLink(net, 'dial0')
-  net.router.nft(FIREWALL)
-  const own = net.router.nft('list ruleset')
+  const own = await prepare(net)
   const sockets = openAll(net, family)
   const saved = net.router.nft('list ruleset')
-  t.match(saved, /flags owner[^]*map flows[^]*hook prerouting/)
+  t.match(saved, /flags owner[^]*hook prerouting[^]*vmap/)
 
   load(net, `flush ruleset\n${saved}`)
   t.same(net.router.nft('list ruleset').split('\n').sort(), saved.split('\n').sort(), 'beside them')
@@ -48,6 +59,26 @@ testBoth('a saved ruleset loads, with the sockets open and without', async (t, n
   const next = passing(net, { family })
   t.strictSame(ids(await net.cross(alerts(family, 2))), [1, 2])
   counted(t, next, { reinjected: 2 })
+})
+
+testBoth('so does one saved as JSON', { needs: 'nft_queue' }, async (t, net, family) => {
+  const own = await prepare(net)
+  const sockets = openAll(net, family)
+  // Before 1.1.0, nft reads memory that it has freed.
+  const preload = `LD_PRELOAD=${compiled('test/support/no-free.c')}`
+  const input = net.router.run('env', [preload, 'nft', '-j', 'list ruleset'])
+  for (const sock of sockets) sock.close()
+  net.router.ip('link delete br0\nlink delete dial0')
+  net.router.nft('flush ruleset')
+  net.router.run('nft', ['-j', '-f', '-'], { input })
+  t.match(net.router.nft('list ruleset'), own)
+  t.strictSame(ids(await net.cross(alerts(family, 2))), [1, 2], 'and holds no packet')
+
+  const next = passing(net, { family })
+  t.strictSame(ids(await net.cross(alerts(family, 2))), [1, 2])
+  counted(t, next, { reinjected: 2 })
+  next.close()
+  t.equal(net.router.nft('list ruleset'), own, 'nor does any of it outlast the next socket')
 })
 
 test("loading a socket's own table does nothing to its packets", async (t, net) => {

@@ -1,10 +1,12 @@
 // What the tests of the nfqueue back end share. They use it whatever IPOPTION_BACKEND says.
-import { readFileSync, readdirSync } from 'node:fs'
+import { readFileSync, readdirSync, readlinkSync } from 'node:fs'
 import { startProcess } from '../conformance/children.mjs'
 import * as harness from '../support/harness.mjs'
-import { until } from '../support/wait.mjs'
+
+export { stop } from '../conformance/children.mjs'
 
 const backend = 'nfqueue'
+const GUARDIAN_QUEUE = 60999
 
 export const [open, passing, holding] = [harness.open, harness.passing, harness.holding].map(
   (make) => (net, options) => make(net, { backend, ...options }),
@@ -16,7 +18,7 @@ export const start = (net, scenario, options, how) =>
 /** What `nft list tables` says, up to the end of each name's first word. */
 export const tables = (net) => net.router.nft('list tables').match(/^table \S+ \S+/gm) ?? []
 
-/** The namespace's queues: how many packets wait in each, and how many it has ever had. */
+/** The sockets' queues: how many packets wait in each, and how many it has ever had. */
 export const queues = (net) =>
   net.router
     .read('netfilter/nfnetlink_queue')
@@ -24,14 +26,27 @@ export const queues = (net) =>
     .filter(Boolean)
     .map((line) => line.trim().split(/ +/).map(Number))
     .map(([number, , waiting, , , , , ever]) => ({ number, waiting, ever }))
+    .filter(({ number }) => number !== GUARDIAN_QUEUE)
 
 /** How many packets have left the kernel for any queue. */
 export const everQueued = (net) => harness.sum(queues(net).map(({ ever }) => ever))
 
-/** Stops a child process, and resolves once all its threads stand still. */
-export async function stop(child) {
-  child.kill('SIGSTOP')
-  const threads = `/proc/${child.pid}/task`
-  const stopped = (id) => /\) T /.test(readFileSync(`${threads}/${id}/stat`, 'utf8'))
-  await until(() => readdirSync(threads).every(stopped))
+/** The processes that guard the router's namespace. */
+export function guardians(net) {
+  const own = readlinkSync(net.router.path)
+  return readdirSync('/proc').flatMap((pid) => {
+    try {
+      const named = readFileSync(`/proc/${pid}/cmdline`, 'utf8').startsWith('pf-ipoption-guardian')
+      return named && readlinkSync(`/proc/${pid}/ns/net`) === own ? Number(pid) : []
+    } catch {
+      return []
+    }
+  })
 }
+
+/** Before a command, these words make it a process that can make no TAP link. */
+export const WITHOUT_TUN = [
+  ...['unshare', '--mount', 'sh', '-ec'],
+  '[ ! -d /dev/net ] || mount -t tmpfs none /dev/net; exec setpriv --bounding-set=-mknod "$@"',
+  'sh',
+]

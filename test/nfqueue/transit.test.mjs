@@ -1,9 +1,11 @@
 // Routers on which the rules alone would take a transit packet for something else.
 import { existsSync } from 'node:fs'
 import { loadBridgeNetfilter } from '../support/bridge.mjs'
+import { compiled } from '../support/build.mjs'
 import { test, testBoth } from '../support/harness.mjs'
 import { alerts, ids } from '../support/packets.mjs'
-import { holding, passing } from './support.mjs'
+import { until } from '../support/wait.mjs'
+import { holding, passing, start } from './support.mjs'
 
 test("IPv6: a link's force_forwarding counts", async (t, net) => {
   if (!existsSync('/proc/sys/net/ipv6/conf/all/force_forwarding')) {
@@ -15,6 +17,14 @@ test("IPv6: a link's force_forwarding counts", async (t, net) => {
   net.router.sysctl({ 'ipv6/conf/to-a/force_forwarding': 1 })
   t.strictSame(ids(await net.cross(alerts(6, 2))), [1, 2])
   t.strictSame(ids(sock.got), [1, 2])
+})
+
+testBoth('a dump of the links that is interrupted leaves none out', async (t, net, family) => {
+  const preloads = [process.env.LD_PRELOAD, compiled('test/support/interrupt-dumps.c')]
+  const env = { LD_PRELOAD: preloads.join(' ') }
+  const child = await start(net, 'hold', { family, interface: 'to-a' }, { env })
+  t.strictSame(await net.cross(alerts(family, 2)), [])
+  await until(() => child.packets === 2)
 })
 
 testBoth(

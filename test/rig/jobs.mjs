@@ -8,7 +8,7 @@ const TWO_CPUS = ['--cpus', '2']
 const NO_DEBUG = '--no-debug'
 const BOTH_BACK_ENDS = ['test/conformance', 'test/router']
 const CONCURRENT = ['test/device', 'test/stress']
-const NFQUEUE_SUITES = ['test/conformance', 'test/nfqueue']
+const NFQUEUE_SUITES = [...BOTH_BACK_ENDS, 'test/nfqueue']
 const PROGRAMS = ['test/ipodump', 'test/examples']
 
 const job = (name, ...command) => ({ name, command: command.flat() })
@@ -58,18 +58,29 @@ export const plans = {
     // A second emulated CPU doubles the cost, so only the tests that run on both get one.
     ...['6.1', '6.12'].map((kernel) => inGuest('stress', kernel, CONCURRENT, TWO_CPUS)),
     inGuest('nfqueue', '6.12', ['test/nfqueue/guest', ...NFQUEUE_SUITES], WITHOUT_MODULE),
+    // Its NFQUEUE warns of more than later ones do.
+    inGuest(
+      'nfqueue',
+      '6.1',
+      ['test/conformance/death.test.mjs', 'test/router/reload.test.mjs'],
+      WITHOUT_MODULE,
+    ),
     // They ask nothing of the kernel that its suites do not, so one kernel does for them.
     inGuest('programs', '6.1', PROGRAMS),
     job("the release's library", 'test/released/run', 'library'),
     job("the release's module", 'test/released/run', 'module'),
-    isolated('nfqueue natively', [...PROGRAMS, ...BOTH_BACK_ENDS, 'test/nfqueue']),
+    isolated('nfqueue natively', [...PROGRAMS, ...NFQUEUE_SUITES]),
     through('test/rig/lts', isolated('Node LTS', ['test/unit', ...PROGRAMS, 'test/conformance'])),
     ...['test/package', 'test/rig'].flatMap(eachFileIn),
   ],
   routers: () =>
-    ['6.1', '6.12', 'newest'].map((kernel) => {
+    ['6.1', '6.12', 'newest'].flatMap((kernel) => {
+      const paths = ['test/router/generated.test.mjs']
       const count = withVariables('IPOPTION_ROUTERS=300', 'IPOPTION_ROUTERS')
-      return inGuest('generated routers', kernel, ['test/router/generated.test.mjs'], count)
+      return [
+        inGuest('generated routers', kernel, paths, count),
+        inGuest('generated routers with nfqueue', kernel, paths, count, WITHOUT_MODULE),
+      ]
     }),
   platforms: () => {
     const packets = ['differential', 'paper', 'verdicts'].map(
@@ -89,9 +100,9 @@ export const plans = {
     return [inGuest('soak', '6.12', ['test/stress'], TWO_CPUS, NO_DEBUG, long, limitOf(4))]
   },
   kernels: () => {
-    const few = ['--append', 'module_blacklist=nft_queue,nft_log,xt_bpf']
+    const few = ['--append', 'module_blacklist=nft_queue,nft_log,nf_conntrack_netlink']
     return [
-      inGuest('nfqueue', '6.1', [...NFQUEUE_SUITES, 'test/router'], WITHOUT_MODULE),
+      inGuest('nfqueue', '6.1', NFQUEUE_SUITES, WITHOUT_MODULE),
       inGuest('nfqueue with few modules', '6.12', ['test/conformance'], WITHOUT_MODULE, few),
     ]
   },

@@ -1,5 +1,6 @@
 // Packets with an IP option that veth's offloads have merged.
 import { buffer } from 'node:stream/consumers'
+import { skipWithout } from '../support/capabilities.mjs'
 import { deciding, open, passing, sameBytes, test, testBoth } from '../support/harness.mjs'
 import { crossAtOnce } from '../support/links.mjs'
 import { alerts, forwarded, isValid, option, pattern, udp } from '../support/packets.mjs'
@@ -45,24 +46,22 @@ testBoth('a bulk TCP transfer arrives intact', { capture: false }, async (t, net
 })
 
 // IPv4 packets with options are never merged.
-test(
-  'IPv6: packets that GRO has chained are seen one by one',
-  { needs: 'any router' },
-  async (t, net) => {
-    net.router.run('ethtool', ['-K', 'to-a', 'gro', 'on', 'rx-gro-list', 'on'])
-    const sent = alerts(6, 8, { id: 1, payload: udp(pattern(100)) })
-    const copies = open(net, { family: 6, mode: 'copy' })
-    const sock = passing(net, { family: 6 })
-    const received = () => /Ip6InReceives\s+(\d+)/.exec(net.router.read('dev_snmp6/to-a'))[1]
-    const before = received()
-    sameBytes(t, await crossAtOnce(net, sent), sent.map(forwarded))
-    t.ok(received() - before < sent.length, 'they were chained')
-    sameBytes(t, sock.got, sent)
-    const { pending, pendingBytes } = copies.stats()
-    t.equal(pending, sent.length)
-    t.ok(
-      pendingBytes > 8 * 500 && pendingBytes < 8 * 10_000,
-      'and each copy is charged what it takes',
-    )
-  },
-)
+test('IPv6: packets that GRO has chained are seen one by one', async (t, net) => {
+  net.router.run('ethtool', ['-K', 'to-a', 'gro', 'on', 'rx-gro-list', 'on'])
+  const sent = alerts(6, 8, { id: 1, payload: udp(pattern(100)) })
+  const copies = open(net, { family: 6, mode: 'copy' })
+  const sock = passing(net, { family: 6 })
+  const received = () => /Ip6InReceives\s+(\d+)/.exec(net.router.read('dev_snmp6/to-a'))[1]
+  const before = received()
+  sameBytes(t, await crossAtOnce(net, sent), sent.map(forwarded))
+  t.ok(received() - before < sent.length, 'they were chained')
+  sameBytes(t, sock.got, sent)
+  const { pending, pendingBytes } = copies.stats()
+  const skip = skipWithout('segmented copies')
+  t.equal(pending, sent.length, 'and copied so', { skip })
+  t.ok(
+    pendingBytes > 8 * 500 && pendingBytes < 8 * 10_000,
+    'and each copy is charged what it takes',
+    { skip },
+  )
+})

@@ -4,7 +4,6 @@ import { A, B, C, ROUTER_B, address, alert, ids, parse, pattern, udp } from '../
 import { fragment, tcp } from '../support/packets.mjs'
 
 const THREE_HOSTS = { hosts: ['a', 'b', 'c'] }
-const NEW_FLOW = { ...THREE_HOSTS, needs: 'new flow' }
 
 /** Gives a function that sends `original` from a host, and reinjects `changed` in its place. */
 function changer(net, family) {
@@ -17,7 +16,7 @@ function changer(net, family) {
   }
 }
 
-testBoth('a changed packet leaves its connection behind', NEW_FLOW, async (t, net, family) => {
+testBoth('a changed packet leaves its connection behind', THREE_HOSTS, async (t, net, family) => {
   net.router
     .nft(`table inet firewall { chain forward { type filter hook forward priority 0; policy drop
     ct state established accept
@@ -48,7 +47,7 @@ testBoth('a changed packet leaves its connection behind', NEW_FLOW, async (t, ne
   t.strictSame(net.c.take(), [])
 })
 
-testBoth('a changed packet leaves its mark behind', NEW_FLOW, async (t, net, family) => {
+testBoth('a changed packet leaves its mark behind', THREE_HOSTS, async (t, net, family) => {
   net.router.nft(`table inet firewall {
     chain pre { type filter hook prerouting priority -150; udp dport 5000 meta mark set 7; }
     chain forward { type filter hook forward priority 0; policy drop; meta mark 7 accept; }
@@ -61,7 +60,7 @@ testBoth('a changed packet leaves its mark behind', NEW_FLOW, async (t, net, fam
   t.strictSame(ids(net.b.take()), [1, 3], 'and gets the mark that it deserves itself')
 })
 
-testBoth('a changed packet passes the PREROUTING rules', NEW_FLOW, async (t, net, family) => {
+testBoth('a changed packet passes the PREROUTING rules', THREE_HOSTS, async (t, net, family) => {
   net.router.nft(`table inet firewall {
     chain raw { type filter hook prerouting priority -300; udp dport 22 drop; }
     chain pre { type nat hook prerouting priority -100

@@ -1,11 +1,12 @@
 // Several packets of one new connection are held at once, and each leaves as a further packet would.
+import { skipWithout } from '../support/capabilities.mjs'
 import { differential } from '../support/differential.mjs'
 import { FAMILIES, bareTest, holding, passing, taken, testBoth } from '../support/harness.mjs'
 import { crossAtOnce } from '../support/links.mjs'
 import { A, B, C, ROUTER_A, ROUTER_B, alert, alerts, echo, ids } from '../support/packets.mjs'
 import { ip, parse, pattern, tcp, times, udp, unfinished } from '../support/packets.mjs'
 
-const needs = 'any router'
+const DEBIAN = "Debian's kernel"
 const HOSTS = ['a', 'b', 'c']
 
 const rules = (net, chains) => net.router.nft(`table inet firewall { ${chains}\n }`)
@@ -22,7 +23,7 @@ function invite(family) {
 
 for (const family of FAMILIES) {
   const word = family === 4 ? 'ip' : 'ip6'
-  const routerTest = (name, settings) =>
+  const routerTest = (name, { needs, ...settings }) =>
     bareTest(`IPv${family}: ${name}`, { needs }, (t) => differential(t, { family, ...settings }))
   const burst = (count, fields) => alerts(family, count, { payload: udp(), ...fields })
 
@@ -30,6 +31,7 @@ for (const family of FAMILIES) {
   const reports = (destination) =>
     burst(20, { source: B[family], destination, payload: udp([], { from: 7001, to: 6001 }) })
   routerTest('RTCP follows SIP through masquerade and a stateful policy', {
+    needs: [DEBIAN, 'expected flows under NAT'],
     setup(net) {
       net.router.run('modprobe', ['nf_nat_sip'])
       rules(
@@ -103,6 +105,7 @@ for (const family of FAMILIES) {
     arrive: { b: 6 },
   })
   routerTest('the reader sees the destination that the first packet was given', {
+    needs: 'detached packets',
     hosts: HOSTS,
     setup: (net) =>
       rules(
@@ -127,7 +130,7 @@ for (const family of FAMILIES) {
 
 const MASQUERADE = 'chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }'
 
-testBoth('the held packets of one flow take one entry', { needs }, async (t, net, family) => {
+testBoth('the held packets of one flow take one entry', async (t, net, family) => {
   rules(net, MASQUERADE)
   await net.settle()
   const before = entriesOf(net)
@@ -135,7 +138,9 @@ testBoth('the held packets of one flow take one entry', { needs }, async (t, net
   for (let i = 0; i < 3; i++) await net.cross(alerts(family, 100, { payload: udp() }))
   const packets = await taken(sock, 300)
   // The router's own membership reports may add one.
-  t.ok(entriesOf(net) - before <= 2, `${entriesOf(net) - before} new entries`)
+  t.ok(entriesOf(net) - before <= 2, `${entriesOf(net) - before} new entries`, {
+    skip: skipWithout('detached packets'),
+  })
 
   packets[0].drop()
   for (const packet of packets.slice(1).reverse()) packet.reinject()
@@ -149,7 +154,7 @@ testBoth('the held packets of one flow take one entry', { needs }, async (t, net
 })
 
 // Linux passes these through PREROUTING as a list, before it has confirmed the first one's entry.
-testBoth('first packets from one poll leave as one flow', { needs }, async (t, net, family) => {
+testBoth('first packets from one poll leave as one flow', async (t, net, family) => {
   net.router.run('ethtool', ['-K', 'to-a', 'gro', 'on', 'rx-gro-list', 'on'])
   rules(net, MASQUERADE.replace('masquerade', 'masquerade random'))
   const early = alerts(family, 4, { payload: udp(pattern(50), { from: 1 }) })
@@ -161,55 +166,51 @@ testBoth('first packets from one poll leave as one flow', { needs }, async (t, n
   t.equal(new Set(sent.map((packet) => parse(packet).body.readUInt16BE(0))).size, 1)
 })
 
-testBoth('the entries of many flows count toward queueBytes', { needs }, async (t, net, family) => {
-  const flows = times(50, (from) => alert(family, { payload: udp([], { from: from + 1 }) }))
-  const bytesHeld = async () => {
-    const sock = holding(net, { family, fallback: 'drop' })
-    await net.cross(flows)
-    const { pendingBytes } = sock.stats()
-    sock.close()
-    return pendingBytes
-  }
-  const untracked = await bytesHeld()
+testBoth(
+  'the entries of many flows count toward queueBytes',
+  { needs: DEBIAN },
+  async (t, net, family) => {
+    const flows = times(50, (from) => alert(family, { payload: udp([], { from: from + 1 }) }))
+    const bytesHeld = async () => {
+      const sock = holding(net, { family, fallback: 'drop' })
+      await net.cross(flows)
+      const { pendingBytes } = sock.stats()
+      sock.close()
+      return pendingBytes
+    }
+    const untracked = await bytesHeld()
+    rules(net, MASQUERADE)
+    t.ok((await bytesHeld()) >= untracked + 50 * 200)
+  },
+)
+
+testBoth('the segments of a new connection leave as one flow', async (t, net, family) => {
   rules(net, MASQUERADE)
-  t.ok((await bytesHeld()) >= untracked + 50 * 200)
+  const sock = holding(net, { family })
+  const segments = tcp(pattern(5000), { flags: 0x10 })
+  net.a.wire.sendOffloaded(unfinished(alert(family, { payload: segments })), 1000)
+  for (const packet of await taken(sock, 5)) packet.reinject()
+  await net.settle()
+  const sent = net.b.take().map(parse)
+  t.strictSame(
+    sent.map(({ body }) => [body.readUInt16BE(0), body.readUInt32BE(4)]),
+    times(5, (i) => [4000, 1 + 1000 * i]),
+  )
 })
 
-testBoth(
-  'the segments of a new connection leave as one flow',
-  { needs },
-  async (t, net, family) => {
-    rules(net, MASQUERADE)
-    const sock = holding(net, { family })
-    const segments = tcp(pattern(5000), { flags: 0x10 })
-    net.a.wire.sendOffloaded(unfinished(alert(family, { payload: segments })), 1000)
-    for (const packet of await taken(sock, 5)) packet.reinject()
-    await net.settle()
-    const sent = net.b.take().map(parse)
-    t.strictSame(
-      sent.map(({ body }) => [body.readUInt16BE(0), body.readUInt32BE(4)]),
-      times(5, (i) => [4000, 1 + 1000 * i]),
-    )
-  },
-)
-
-testBoth(
-  'a changed packet keeps its place in a new connection',
-  { needs },
-  async (t, net, family) => {
-    rules(net, MASQUERADE)
-    const sock = holding(net, { family })
-    await net.cross(alerts(family, 3, { payload: udp() }))
-    for (const [i, packet] of (await taken(sock, 3)).entries()) {
-      packet.reinject(alert(family, { id: i + 11, ttl: 9, payload: udp(pattern(900)) }))
-    }
-    await net.settle()
-    const sent = net.b.take()
-    t.strictSame(ids(sent), [11, 12, 13])
-    t.strictSame(
-      sent.map((packet) => parse(packet).ttl),
-      [8, 8, 8],
-    )
-    t.strictSame(sock.got, [], 'and has no second turn')
-  },
-)
+testBoth('a changed packet keeps its place in a new connection', async (t, net, family) => {
+  rules(net, MASQUERADE)
+  const sock = holding(net, { family })
+  await net.cross(alerts(family, 3, { payload: udp() }))
+  for (const [i, packet] of (await taken(sock, 3)).entries()) {
+    packet.reinject(alert(family, { id: i + 11, ttl: 9, payload: udp(pattern(900)) }))
+  }
+  await net.settle()
+  const sent = net.b.take()
+  t.strictSame(ids(sent), [11, 12, 13])
+  t.strictSame(
+    sent.map((packet) => parse(packet).ttl),
+    [8, 8, 8],
+  )
+  t.strictSame(sock.got, [], 'and has no second turn')
+})

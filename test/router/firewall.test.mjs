@@ -1,5 +1,4 @@
 // NAT, connection state, marks and reverse-path filters work as they do without a socket.
-import { skipWithout } from '../support/capabilities.mjs'
 import { differential } from '../support/differential.mjs'
 import { FAMILIES, bareTest, deciding } from '../support/harness.mjs'
 import { network } from '../support/network.mjs'
@@ -24,7 +23,6 @@ for (const family of FAMILIES) {
   const backUdp = udp([], { from: 5000, to: 4000 })
 
   routerTest('masquerade, with many held packets of one new connection', async (t, same) => {
-    const syns = skipWithout('held SYNs') ? 1 : 20
     const { udp: out, answer } = await same({
       setup: rules(
         `chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }`,
@@ -37,7 +35,7 @@ for (const family of FAMILIES) {
           seen: [reply(A[family], backUdp)],
           arrive: { a: 1 },
         },
-        'tcp SYNs': { packets: alerts(family, syns, { payload: tcp() }), arrive: { b: syns } },
+        'tcp SYNs': { packets: alerts(family, 20, { payload: tcp() }), arrive: { b: 20 } },
         rsvp: { packets: alerts(family, 20), arrive: { b: 20 } },
       },
     })
@@ -184,7 +182,7 @@ bareTest('IPv4: rp_filter', {}, async (t) => {
       honest: { packets: [alert(4)], arrive: { b: 1 } },
       forged: {
         packets: [alert(4), forged, alert(4)],
-        seen: skipWithout('reverse path first') ? 3 : [alert(4), alert(4)],
+        seen: [alert(4), alert(4)],
         arrive: { b: 2 },
       },
     },

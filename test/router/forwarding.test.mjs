@@ -7,11 +7,10 @@ import { crossAtOnce } from '../support/links.mjs'
 import { A, B, C, ROUTER_A, address, alert, alerts, bytes, ids } from '../support/packets.mjs'
 import { ip, option, udp } from '../support/packets.mjs'
 
-const needs = 'any router'
 const HOSTS = ['a', 'b', 'c']
 
-const routerTest = (name, settings, more = []) =>
-  bareTest(name, { needs: [needs, ...more] }, (t) => differential(t, settings))
+const routerTest = (name, settings, needs) =>
+  bareTest(name, { needs }, (t) => differential(t, settings))
 
 for (const forwarding of [1, 0]) {
   const broadcast = alerts(4, 3, { destination: '198.51.100.255', payload: udp() })
@@ -108,7 +107,7 @@ for (const family of FAMILIES) {
 // In a list of received packets, one takes the route of the one before without a check of its source.
 test(
   'IPv4: a forged packet does not ride past the socket',
-  { needs, hosts: HOSTS },
+  { needs: "Debian's kernel", hosts: HOSTS },
   async (t, net) => {
     net.router.sysctl({ 'ipv4/conf/all/rp_filter': 1 })
     net.router.run('ethtool', ['-K', 'to-a', 'gro', 'on'])

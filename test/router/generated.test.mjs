@@ -8,6 +8,7 @@ import { bareTest } from '../support/harness.mjs'
 import { times } from '../support/packets.mjs'
 import { compare } from './generated/compare.mjs'
 import { drawRouter, shrink } from './generated/draw.mjs'
+import { needsOf } from './generated/needs.mjs'
 
 const { IPOPTION_ROUTERS = 8, IPOPTION_SEED = 1, IPOPTION_PARTS, IPOPTION_SHRINK } = process.env
 
@@ -18,6 +19,10 @@ const KNOWN = [
   'a: access port, br_netfilter, rp_filter 1',
   'a: access port, br_netfilter',
   'force_forwarding',
+  'stateful firewall, tftp helper',
+  'rp_filter with marks, routing by port',
+  'a: access port, vrf, br_netfilter, stateful firewall',
+  'masquerade, dnat, stateful firewall',
   'a: ipsec, vrf, redirect',
   'uplinks in turn by connection mark, masquerade, sip helper, a receiver that falls behind',
 ]
@@ -33,7 +38,7 @@ const routers = IPOPTION_PARTS?.split(/; */).map(given) ?? [
 const fails = async (parts) => (await compare(parts)).disagreements.length > 0
 
 for (const [origin, parts] of routers) {
-  bareTest(`the router ${origin} ${parts.join(', ')}`, { needs: 'any router' }, async (t) => {
+  bareTest(`the router ${origin} ${parts.join(', ')}`, { needs: needsOf(parts) }, async (t) => {
     const { disagreements, packets } = await compare(parts)
     const details = { disagreements, at: null, stack: null }
     if (disagreements.length > 0 && IPOPTION_SHRINK) {

@@ -199,7 +199,7 @@ for (const family of FAMILIES) {
 
 testBoth(
   'a packet changed off a bridge is routed anew',
-  { hosts: HOSTS, needs: ['br_netfilter', 'new flow'] },
+  { hosts: HOSTS, needs: 'br_netfilter' },
   async (t, net, family) => {
     await dockerBridge(net)
     net.router.nft(`table inet firewall {

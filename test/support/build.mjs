@@ -12,6 +12,7 @@ export const root = fileURLToPath(new URL('../..', import.meta.url))
 const ARCH = process.env.IPOPTION_ARCH ?? process.arch
 const OUTPUT = ARCH === 'x64' ? 'out/test' : `out/test/${ARCH}`
 const ADDON = 'test/support/syscall.c'
+const PRELOADS = /(no-free|interrupt-dumps)\.c$/
 const FOLDERS = ['test/support', 'test/stress']
 const FLAGS = ['-g', '-Wall', '-Wextra', '-Werror', '-pthread', '-Ikernel/include']
 
@@ -52,7 +53,12 @@ export function compiled(source) {
   if (!built.has(name)) {
     const output = source.endsWith(ADDON)
       ? build(`${name}.node`, [source], [], ['-O2', ...addonFlags()])
-      : build(name, [source], ['kernel/include', ...FOLDERS], ['-O2'])
+      : build(
+          name,
+          [source],
+          ['kernel/include', ...FOLDERS],
+          ['-O2', ...(PRELOADS.test(source) ? ['-shared', '-fPIC'] : [])],
+        )
     built.set(name, output)
   }
   return built.get(name)

@@ -1,6 +1,5 @@
 // Which back end is under test, and every reason for which a test may be skipped on it.
 import { existsSync } from 'node:fs'
-import { release } from 'node:os'
 import { loadBridgeNetfilter } from './bridge.mjs'
 import { Namespace } from './namespace.mjs'
 
@@ -8,29 +7,22 @@ export const backend = (process.env.IPOPTION_BACKEND ??= existsSync('/dev/ipopti
   ? 'module'
   : 'nfqueue')
 
-const checksReplacements = release().localeCompare('6.18.61', 'en', { numeric: true }) >= 0
-
 /** What a back end cannot promise. A test names what it relies on with `needs`. */
 const LACKS = {
   module: {},
   nfqueue: {
-    'fallback after kill': 'NFQUEUE drops what is held when its process is killed',
-    'expiry in the kernel': 'NFQUEUE has no timeout, and a stopped process keeps no time',
-    eviction: 'NFQUEUE drops what is held when its link goes down',
     'namespace shutdown': 'a netlink socket keeps its namespace alive',
-    'foreign queue': "when the last socket's hooks go, the kernel empties every NFQUEUE",
-    'new flow': 'a verdict cannot reset connection state or pass PREROUTING again',
-    'kernel reassembly': 'fragments wait as they came, and a verdict cannot add a packet',
+    'kernel reassembly': 'fragments wait and leave as they came',
     'shared fragments': 'each socket keeps fragments by itself, with limits of its own',
     'longest packet': 'netlink carries at most 65,531 bytes of a packet',
     'segmented copies': 'NFLOG copies a GSO packet in one piece',
-    'held SYNs': 'of TCP packets held as one new connection, NAT keeps only the first',
-    'tidy close': 'a socket that closes beside others leaves them its empty table',
     'decrypted in a VRF': "rules cannot tell it from a VRF's second pass, which cannot be queued",
     'local ingress in a VRF': 'NFLOG names the VRF, unless the socket is bound to the link',
-    'any router': 'it has limits on NAT, bridges and VRFs, which generated routers combine',
-    'other headers':
-      checksReplacements && "this kernel's NFQUEUE keeps a packet's options and extension headers",
+    'expected flows under NAT': 'all but the first packet are addressed to the node, and not held',
+    'detached packets': 'further packets of a new connection wait with entries of their own',
+    'links above br_netfilter': "NFQUEUE shows neither a frame's VLAN nor its destination address",
+    'NAT under br_netfilter': 'the bridge decides only after the hook whether it routes a packet',
+    'decrypted again': 'what IPsec has decrypted cannot re-enter',
     proc: 'only the module has /proc/net/ipoption',
   },
 }
@@ -43,6 +35,7 @@ const KERNEL_PROBES = {
   'multicast routing': (probe) => probe.read('ip_mr_vif') + probe.read('ip6_mr_vif'),
   vlan: hasLink('link one type vlan id 1'),
   vrf: hasLink('type vrf table 1'),
+  nft_queue: (probe) => probe.nft('table ip probe { chain probe { queue num 1; }; }'),
   gre: hasLink('type gre local 192.0.2.1 remote 192.0.2.2'),
   br_netfilter(probe) {
     loadBridgeNetfilter(probe)
@@ -53,7 +46,9 @@ const KERNEL_PROBES = {
 }
 
 function kernelLacks(feature) {
-  if (backend === 'module' || !(feature in KERNEL_PROBES)) return false
+  if (backend === 'module') return false
+  if (feature === "Debian's kernel") return !process.env.IPOPTION_GUEST && `this needs ${feature}`
+  if (!(feature in KERNEL_PROBES)) return false
   const probe = new Namespace()
   try {
     KERNEL_PROBES[feature](probe)

@@ -3,8 +3,6 @@
 namespace ipoption::nfqueue {
 namespace {
 
-constexpr uint32_t kLoopback = 1;  // its index; policies do not apply to it
-
 bool InPrefix(const uint8_t* address, const xfrm_address_t& prefix, size_t bits) {
   const uint8_t* wanted = BytesOf(prefix).data;
   size_t whole = bits / 8;
@@ -26,7 +24,6 @@ Status IpsecPolicies::Open(int family) {
   if (!status.ok()) return status;
   news_ = std::move(news);
   stale_ = true;
-  Update();
   return {};
 }
 
@@ -34,13 +31,18 @@ std::optional<IpsecPolicies::Policy> IpsecPolicies::Parse(const Message& message
   auto info = message.body.As<xfrm_userpolicy_info>();
   Bytes attributes = message.body.From(sizeof info);
   // What comes through an XFRM interface has been decrypted.
-  if (message.type != XFRM_MSG_NEWPOLICY || info.dir != XFRM_POLICY_IN ||
+  if (message.type != XFRM_MSG_NEWPOLICY ||
+      (info.dir != XFRM_POLICY_IN && info.dir != XFRM_POLICY_FWD) ||
       info.sel.family != AddressFamily(family_) || Find(attributes, XFRMA_IF_ID).As<uint32_t>() ||
       std::max(info.sel.prefixlen_s, info.sel.prefixlen_d) > (family_ == 4 ? 32 : 128)) {
     return {};
   }
-  Policy policy = {info.sel, Find(attributes, XFRMA_MARK).As<xfrm_mark>(), info.priority,
-                   info.action == XFRM_POLICY_ALLOW};
+  Policy policy = {info.sel,
+                   Find(attributes, XFRMA_MARK).As<xfrm_mark>(),
+                   info.priority,
+                   info.dir,
+                   info.action == XFRM_POLICY_ALLOW,
+                   Find(attributes, XFRMA_TMPL).size > 0};
   for (Bytes rest = Find(attributes, XFRMA_TMPL); rest.size;
        rest = rest.From(sizeof(xfrm_user_tmpl))) {
     if (!rest.As<xfrm_user_tmpl>().optional) policy.allows_clear = false;
@@ -69,19 +71,32 @@ void IpsecPolicies::Update() {
   policies_ = std::move(policies);
 }
 
-bool IpsecPolicies::AllowClear(const Packet& packet, uint8_t protocol) const {
+const IpsecPolicies::Policy* IpsecPolicies::Match(const Packet& packet, uint8_t protocol,
+                                                  uint8_t direction) const {
   const uint8_t* source = packet.data.data + (family_ == 4 ? 12 : 8);
   const uint8_t* destination = source + (family_ == 4 ? 4 : 16);
-  for (const auto& [selector, mark, priority, allows_clear] : policies_) {
+  for (const Policy& policy : policies_) {
+    const xfrm_selector& selector = policy.selector;
     // Ports are not looked at, so a policy that names one can only forbid.
-    if (allows_clear && (selector.sport_mask || selector.dport_mask)) continue;
-    if ((!selector.proto || selector.proto == protocol) && (packet.mark & mark.m) == mark.v &&
+    if (policy.allows_clear && (selector.sport_mask || selector.dport_mask)) continue;
+    if (policy.direction == direction && (!selector.proto || selector.proto == protocol) &&
+        (packet.mark & policy.mark.m) == policy.mark.v &&
         InPrefix(source, selector.saddr, selector.prefixlen_s) &&
         InPrefix(destination, selector.daddr, selector.prefixlen_d)) {
-      return allows_clear || packet.ifindex == kLoopback;
+      return &policy;
     }
   }
-  return true;
+  return nullptr;
+}
+
+bool IpsecPolicies::AllowClear(const Packet& packet, uint8_t protocol) const {
+  const Policy* policy = Match(packet, protocol, XFRM_POLICY_IN);
+  return !policy || policy->allows_clear || packet.ifindex == kLoopback;
+}
+
+bool IpsecPolicies::Protect(const Packet& packet, uint8_t protocol) const {
+  const Policy* policy = Match(packet, protocol, XFRM_POLICY_FWD);
+  return policy && policy->has_templates;
 }
 
 }  // namespace ipoption::nfqueue

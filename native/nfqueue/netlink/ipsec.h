@@ -1,5 +1,5 @@
-// The inbound IPsec policies. The kernel applies them behind the input hook, so a socket that
-// listens at that hook must itself refuse what should have come protected.
+// The inbound IPsec policies. The kernel applies them behind our hooks, so a socket that listens
+// must itself refuse what should have come protected. And what came protected cannot re-enter.
 #pragma once
 
 #include <linux/xfrm.h>
@@ -20,16 +20,21 @@ class IpsecPolicies {
   bool stale() const { return stale_; }
   // For a packet to the node that IPsec has not decrypted.
   bool AllowClear(const Packet& packet, uint8_t protocol) const;
+  // Whether a packet in transit may be one that IPsec has decrypted.
+  bool Protect(const Packet& packet, uint8_t protocol) const;
 
  private:
   struct Policy {
     xfrm_selector selector;
     xfrm_mark mark;
     uint32_t priority;
+    uint8_t direction;
     bool allows_clear;
+    bool has_templates;
   };
 
   std::optional<Policy> Parse(const Message& message) const;
+  const Policy* Match(const Packet& packet, uint8_t protocol, uint8_t direction) const;
 
   int family_ = 0;
   Netlink news_;

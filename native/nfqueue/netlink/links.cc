@@ -21,11 +21,12 @@ Status Links::Open(int family) {
   if (status.ok()) {
     status = news_.Subscribe(family == 4 ? RTNLGRP_IPV4_NETCONF : RTNLGRP_IPV6_NETCONF);
   }
-  return status.ok() ? Status{Dump(), "sendmsg"} : status;
+  if (!status.ok()) return status;
+  int error = Dump();
+  return {error == EINTR ? 0 : error, "sendmsg"};
 }
 
-int Links::Dump() {
-  std::map<uint32_t, Link> before = std::exchange(links_, {});
+int Links::DumpOnce() {
   auto learn = [this](const Message& message) { Learn(message); };
   Buffer links, ports, settings;
   AppendMessage(links, RTM_GETLINK, NLM_F_DUMP, BytesOf(ifinfomsg{}),
@@ -37,18 +38,33 @@ int Links::Dump() {
   AppendMessage(settings, RTM_GETNETCONF, NLM_F_DUMP, BytesOf(netconfmsg{AddressFamily(family_)}),
                 {});
   int error = questions_.Ask(std::move(links), learn);
-  if (!error) questions_.Ask(std::move(ports), learn);
-  if (!error) error = questions_.Ask(std::move(settings), learn);
-  if (error) {
+  questions_.Ask(std::move(ports), learn);
+  int next = questions_.Ask(std::move(settings), learn);
+  if (error || next) return error && error != EINTR ? error : next ? next : error;
+  // Not every dump says that it was interrupted. Only a link that goes makes one skip another.
+  bool complete = news_.ReadNotifications([&](const Message& message) {
+    if (message.type == RTM_DELLINK) error = EINTR;
+    Learn(message);
+  });
+  return complete ? error : EINTR;
+}
+
+// Attempts add up, so that a link is missed only if each of them skips it.
+int Links::Dump() {
+  std::map<uint32_t, Link> before = std::exchange(links_, {});
+  int error = EINTR;
+  for (int i = 0; error == EINTR && i < Netlink::kDumpAttempts; i++) error = DumpOnce();
+  stale_ = error;
+  if (error && error != EINTR) {
     links_ = std::move(before);
     return error;
   }
   for (const auto& [ifindex, link] : before) {
-    auto now = links_.find(ifindex);
-    if (link.state.up && (now == links_.end() || !now->second.state.up)) downed_.push_back(ifindex);
+    const Link* now = Find(ifindex);
+    if (link.state.up && !(now && now->state.up)) downed_.push_back(ifindex);
   }
-  if (!choice_.name.empty() && !Find(selected())) choice_.ifindex = IPOPTION_NO_LINK;
-  return 0;
+  Follow(choice_);
+  return error;
 }
 
 void Links::Learn(const Message& message) {
@@ -59,15 +75,13 @@ void Links::Learn(const Message& message) {
     link.state = *news;
     if (!link.serial) link.serial = ++last_serial_;
     if (news->removed) links_.erase(news->ifindex);
-
-    if (choice_.name.empty()) return;
-    if (HasName(*news, choice_.name)) choice_.ifindex = news->ifindex;
-    if (news->removed && selected() == news->ifindex) choice_.ifindex = IPOPTION_NO_LINK;
+    if (HasName(*news, choice_.name) || news->ifindex == selected()) Follow(choice_);
   } else if (auto port = ParsePvid(message); port && Find(port->ifindex)) {
     links_[port->ifindex].pvid = port->pvid;
   } else if (auto settings = ParseForwarding(message); settings && settings->family == family_) {
     if (settings->ifindex <= 0 && settings->ifindex != NETCONFA_IFINDEX_ALL) return;
-    stale_ |= family_ == 6 && !settings->unicast && !settings->multicast;
+    // Such a setting shows only in a dump of the links.
+    stale_ |= !settings->unicast && !settings->multicast && !settings->checks_source;
     // A new link's settings are announced before the link is.
     Link& link = settings->ifindex > 0 ? links_[settings->ifindex] : common_;
     link.unicast = settings->unicast.value_or(link.unicast);
@@ -78,7 +92,7 @@ void Links::Learn(const Message& message) {
 
 void Links::Update() {
   if (!news_.ReadNotifications([this](const Message& message) { Learn(message); })) stale_ = true;
-  if (stale_) stale_ = Dump();
+  if (stale_) Dump();
 }
 
 std::vector<uint32_t> Links::TakeDowned() {
@@ -99,13 +113,18 @@ bool Links::Is(uint32_t ifindex, LinkNews::Kind kind) const {
 Status Links::Resolve(const ipoption_config& config, LinkChoice& choice) const {
   choice = {config.ifindex, config.ifname};
   if (choice.name.empty()) return {};
-  choice.ifindex = selected();
-  if (choice.name == choice_.name) return {};
-  for (const auto& [ifindex, link] : links_) {
-    choice.ifindex = ifindex;
-    if (HasName(link.state, choice.name)) return {};
-  }
+  choice.ifindex = choice.name == choice_.name ? selected() : IPOPTION_NO_LINK;
+  Follow(choice);
+  if (choice.ifindex != IPOPTION_NO_LINK || choice.name == choice_.name) return {};
   return {ENODEV, "sendmsg", "there is no interface \"" + choice.name + '"'};
+}
+
+void Links::Follow(LinkChoice& choice) const {
+  if (choice.name.empty()) return;
+  if (!Find(choice.ifindex)) choice.ifindex = IPOPTION_NO_LINK;
+  for (const auto& [ifindex, link] : links_) {
+    if (HasName(link.state, choice.name)) choice.ifindex = ifindex;
+  }
 }
 
 uint32_t Links::BridgeUnder(const Link& link) const {
@@ -113,7 +132,7 @@ uint32_t Links::BridgeUnder(const Link& link) const {
   return state.kind == LinkNews::kVlan && Is(state.parent, LinkNews::kBridge) ? state.parent : 0;
 }
 
-uint32_t Links::Ingress(const Packet& packet) const {
+uint32_t Links::Ingress(const Arrival& packet) const {
   // The input hook names the VRF. Where the socket has one link, the rules have tested for that.
   if (packet.direction == IPOPTION_IN && Is(packet.ifindex, LinkNews::kVrf)) {
     const Link* link = Find(selected());
@@ -138,18 +157,26 @@ Topology Links::topology(uint32_t selected) const {
     topology.bridge = BridgeUnder(*link);
     if (Is(link->state.master, LinkNews::kVrf)) topology.vrf = link->state.master;
   }
+  bool has_bridge = false;
   for (const auto& [ifindex, link] : links_) {
     if (link.multicast) topology.multicast.push_back(ifindex);
     if (link.multicast && BridgeUnder(link)) topology.multicast.push_back(link.state.parent);
-    topology.has_vrf |= link.state.kind == LinkNews::kVrf;
-    if (!link.state.address) continue;
-    // A VLAN or macvlan on a bridge may have an address of its own.
-    for (uint32_t candidate : {ifindex, link.state.parent}) {
-      if (!Is(candidate, LinkNews::kBridge)) continue;
-      auto& addresses = topology.bridges[candidate];
-      if (!std::count(addresses.begin(), addresses.end(), *link.state.address)) {
-        addresses.push_back(*link.state.address);
-      }
+    if (link.state.forwards_broadcasts) topology.broadcasts.push_back(ifindex);
+    has_bridge |= link.state.kind == LinkNews::kBridge;
+    topology.has_bridged_vlan |= BridgeUnder(link) != 0;
+  }
+  for (const auto& [ifindex, link] : links_) {
+    if (!has_bridge || !link.state.address) continue;
+    const MacAddress address = *link.state.address;
+    auto note = [&](uint32_t index) {
+      if (!Is(index, LinkNews::kBridge) && !Is(index, LinkNews::kVlan)) return;
+      topology.addresses.emplace(Find(index)->state.names[0], address);
+    };
+    // A bridge also takes in frames for its ports, and for the links that are stacked on it.
+    note(link.state.master);
+    for (uint32_t lower = ifindex, depth = 0; Find(lower) && depth < 8; depth++) {
+      note(lower);
+      lower = Find(lower)->state.parent;
     }
   }
   return topology;

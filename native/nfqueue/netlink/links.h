@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <tuple>
 #include <vector>
 
@@ -12,14 +13,18 @@ namespace ipoption::nfqueue {
 
 // What the rules must know of the links.
 struct Topology {
-  uint32_t link = 0;                                    // Links::selected()
-  uint32_t bridge = 0;                                  // under that link, if it is a VLAN
-  uint32_t vrf = 0;                                     // above it
-  std::vector<uint32_t> multicast;                      // where routed multicast comes in
-  std::map<uint32_t, std::vector<MacAddress>> bridges;  // and the addresses that are the node's
-  bool has_vrf = false;
+  uint32_t link = 0;                // the socket's
+  uint32_t bridge = 0;              // under that link, if it is a VLAN
+  uint32_t vrf = 0;                 // above it
+  std::vector<uint32_t> multicast;  // where routed multicast comes in
+  // For each bridge and VLAN, the link addresses that are the node's. Empty without a bridge.
+  std::set<std::pair<std::string, MacAddress>> addresses;
+  bool has_bridged_vlan = false;
+  std::vector<uint32_t> broadcasts;  // where directed broadcasts are forwarded from
 
-  auto fields() const { return std::tie(link, bridge, vrf, multicast, bridges, has_vrf); }
+  auto fields() const {
+    return std::tie(link, bridge, vrf, multicast, addresses, has_bridged_vlan, broadcasts);
+  }
 };
 
 struct Link {
@@ -44,7 +49,9 @@ class Links {
   int fd() const { return news_.fd(); }
   // Takes in the notifications that wait.
   void Update();
-  // Whether there were any since TakeDowned.
+  // Whether the picture may be incomplete, until another Update.
+  bool stale() const { return stale_; }
+  // Whether there were any notifications since TakeDowned.
   bool changed() const { return changed_; }
   std::vector<uint32_t> TakeDowned();
 
@@ -53,18 +60,26 @@ class Links {
   // The settings under conf/all.
   const Link& common() const { return common_; }
   bool Is(uint32_t ifindex, LinkNews::Kind kind) const;
+  bool InVrf(uint32_t ifindex) const {
+    return Find(ifindex) && Is(Find(ifindex)->state.master, LinkNews::kVrf);
+  }
 
   // Fails for a name that is new and no link's.
   Status Resolve(const ipoption_config& config, LinkChoice& choice) const;
+  // The choice stays with its link until that goes, or another gets the name.
+  void Follow(LinkChoice& choice) const;
   void Select(LinkChoice choice) { choice_ = std::move(choice); }
   uint32_t selected() const { return choice_.ifindex; }
+  // For other questions about the namespace's links and routes.
+  Netlink& kernel() { return questions_; }
 
   // The link that a packet has come in by, where netfilter names another.
-  uint32_t Ingress(const Packet& packet) const;
+  uint32_t Ingress(const Arrival& packet) const;
   Topology topology(uint32_t selected) const;
 
  private:
   int Dump();
+  int DumpOnce();
   void Learn(const Message& message);
   uint32_t BridgeUnder(const Link& link) const;
 

@@ -10,12 +10,14 @@
 namespace ipoption::nfqueue {
 
 // `family` is 4, 6, or 0 for none.
-inline void AppendNetfilterMessage(Buffer& out, int subsystem, int type, uint16_t flags, int family,
-                                   uint16_t resource, const Attributes& attributes) {
+inline Buffer NetfilterMessage(int subsystem, int type, uint16_t flags, int family,
+                               uint16_t resource, const Attributes& attributes) {
   nfgenmsg header = {};
   header.nfgen_family = family ? AddressFamily(family) : AF_UNSPEC;
   header.res_id = htobe16(resource);
+  Buffer out;
   AppendMessage(out, subsystem << 8 | type, flags, BytesOf(header), attributes);
+  return out;
 }
 
 }  // namespace ipoption::nfqueue

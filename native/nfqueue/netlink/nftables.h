@@ -3,29 +3,29 @@
 
 #include <netinet/in.h>
 //
-#include <linux/filter.h>
 #include <linux/netfilter.h>
 #include <linux/netfilter/nf_tables.h>
+
+#include <set>
 
 #include "nfnetlink.h"
 
 namespace ipoption::nfqueue {
 
-// `nft list ruleset` prints our tables too, and a firewall that is saved that way must load again.
-// But nft cannot read all that it prints, and may not touch a table that a socket owns; and if one
-// line fails, so does the whole load. Nothing keeps a table out of the list. However, nft prints
-// names as they are. So a table's name ends in kTableSuffix, and reads back as another table that
-// has no hooks and goes when nft does; and Rule::Hide makes the rest of a rule read as a comment.
+// `nft list ruleset` prints our tables too, as text or JSON, and a firewall that is saved that way
+// must load again. If one line fails, so does the whole load. So the rules keep to what nft can
+// read back, and name no link that may be missing at boot.
+//
+// Nor may nft touch a table that a socket owns. But in text it prints names as they are. So a
+// table's name ends in kTableSuffix, and reads back as another table, which has no hooks and goes
+// when nft does. In the same way, Rule::Hide makes the rest of a rule read as a comment.
+//
+// Before 1.1.0, nft reads freed memory as it prints any owned table as JSON, and may then stop
+// short. It does so least often with a name as long as ours.
 constexpr char kTablePrefix[] = "pf-ipoption-";
-constexpr char kTableSuffix[] = " { flags dormant; #";
-
-inline std::string TableName(uint32_t owner, const char* kind) {
-  return kTablePrefix + (kind + std::to_string(owner)) + kTableSuffix;
-}
-
-Buffer Question(nf_tables_msg_types type, uint16_t flags, int family, const Attributes& about);
-// Each change to the ruleset makes a new generation. Returns an errno.
-int AskGeneration(Netlink& socket, uint32_t& generation);
+constexpr char kTableSuffix[] =
+    " { flags dormant; # goes with its sockets, and is neither loaded again nor flushed with the "
+    "others of the ruleset";
 
 // A rule loads a value, tests it, and ends at the first test that fails.
 class Rule {
@@ -33,7 +33,7 @@ class Rule {
   // A test that always passes. It overwrites the loaded value.
   Rule& Hide();
   Rule& OnLink(nft_meta_keys which, uint32_t ifindex);
-  Rule& Decrypted() { return Hide().Meta(NFT_META_SECPATH).Is({1}); }
+  Rule& Decrypted() { return Meta(NFT_META_SECPATH).Is({1}); }
   Rule& Meta(nft_meta_keys key);
   Rule& Payload(nft_payload_bases base, uint32_t offset, uint32_t size, uint32_t word = 0);
   Rule& Header(uint32_t offset, uint32_t size, uint32_t word = 0) {
@@ -43,13 +43,13 @@ class Rule {
     return Payload(NFT_PAYLOAD_TRANSPORT_HEADER, offset, size, word);
   }
   Rule& WriteHeader(uint32_t offset, uint32_t size);
-  Rule& AddressType(nft_fib_flags which);  // RTN_*
-  // IPv6: its next-header byte, or with NFT_EXTHDR_F_PRESENT a byte that says if there is one.
-  Rule& FragmentHeader(uint32_t flags = 0);
+  Rule& AddressType(nft_fib_flags which);              // RTN_*
+  Rule& Extension(uint8_t protocol, uint32_t offset);  // one byte of that IPv6 header
+  Rule& HasExtension(uint8_t protocol);                // a byte that says so
+  Rule& HasOption(uint8_t type);                       // likewise, for an IPv4 source route
   // Of the first `size` bytes that were loaded.
   Rule& Hash(uint32_t size, uint32_t modulus);
-  Rule& LookUp(const char* map);
-  Rule& Mask(const Buffer& mask);
+  Rule& Mask(const Buffer& mask) { return Bitwise(mask, Buffer(mask.size())); }
 
   Rule& Compare(nft_cmp_ops how, Bytes value);
   Rule& Is(const Buffer& value) { return Compare(NFT_CMP_EQ, value); }
@@ -57,20 +57,24 @@ class Rule {
   Rule& IsNumber(uint32_t value) { return Compare(NFT_CMP_EQ, BytesOf(value)); }
   Rule& IsNotNumber(uint32_t value) { return Compare(NFT_CMP_NEQ, BytesOf(value)); }
   Rule& IsName(const char* name, nft_cmp_ops how = NFT_CMP_EQ);
-  Rule& Matches(const std::vector<sock_filter>& program);
+  Rule& Range(nft_range_ops how, Bytes first, Bytes last);
+  Rule& IsNotIn(const char* set);
 
-  Rule& Accept() { return Verdict(NF_ACCEPT, nullptr); }
-  Rule& Goto(const char* chain) { return Verdict(NFT_GOTO, chain); }
-  // `compat` uses the target of iptables instead. With `bypass`, a queue that nobody reads accepts.
-  Rule& Queue(uint16_t number, bool bypass, bool compat);
+  Rule& Accept() { return Verdict(NF_ACCEPT, ""); }
+  Rule& Goto(const std::string& chain) { return Verdict(NFT_GOTO, chain); }
+  Rule& GotoBy(uint32_t map);  // from Transaction::AddChainMap
+  // `compat` uses the target of iptables instead. A queue that nobody reads accepts.
+  Rule& Queue(uint16_t number, bool compat);
   Rule& Log(uint16_t group, bool compat, const char* prefix = "");
 
   const Attributes& expressions() const { return expressions_; }
 
  private:
   Rule& Expression(const char* name, const Attributes& data);
-  Rule& Verdict(int code, const char* chain);
-  Rule& Extension(const char* kind, const char* name, uint32_t revision, Bytes info);
+  Rule& Verdict(int code, const std::string& chain);
+  Rule& Bitwise(Bytes mask, Bytes flip);
+  Rule& Exthdr(nft_exthdr_op kind, uint8_t type, uint32_t offset, uint32_t flags);
+  Rule& Target(const char* name, uint32_t revision, Bytes info);
 
   Attributes expressions_;
   bool hidden_ = false;
@@ -83,24 +87,30 @@ class Transaction {
 
   // The table goes when the socket that commits this is closed, and no other can change it.
   void AddOwnedTable();
+  void DeleteTable();
   // Adding a chain that is there changes nothing.
-  void AddChain(const char* name);
+  void AddChain(const std::string& name);
   void AddBaseChain(const char* name, nf_inet_hooks hook, int32_t priority);
-  // A map from each index of `values` to its value, in place of any by that name.
-  void SetMap(const char* name, const std::vector<uint32_t>& values);
-  void AddRule(const char* chain, const Rule& rule, Bytes comment = {});
+  // A map for one rule, from each index of `chains` to that chain.
+  uint32_t AddChainMap(const std::vector<std::string>& chains);
+  // A set of link names, each with an address, in place of any by that name.
+  void SetAddresses(const char* name, const std::set<std::pair<std::string, MacAddress>>& pairs);
+  void AddRule(const std::string& chain, const Rule& rule);
   void DeleteRules();
 
-  // Returns an errno. With a `generation`, that is ERESTART if the ruleset has changed since.
-  int Commit(Netlink& owner, uint32_t generation = 0);
+  // Returns an errno.
+  int Commit(Netlink& owner);
 
  private:
   void Add(nf_tables_msg_types type, uint16_t flags, const Attributes& attributes);
+  Attributes NewSet(const char* name, uint32_t flags, uint32_t key_type, uint32_t key_size);
+  void AddElements(const char* set, const std::vector<Attributes>& elements);
 
   int family_;
   std::string table_;
   Buffer messages_;
   size_t last_ = 0;
+  uint32_t last_set_ = 0;
 };
 
 }  // namespace ipoption::nfqueue

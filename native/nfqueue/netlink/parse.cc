@@ -6,17 +6,19 @@
 //
 #include <endian.h>
 #include <linux/if_bridge.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
 #include <linux/netconf.h>
 #include <linux/netfilter.h>
+#include <linux/netfilter/nf_conntrack_common.h>
 #include <linux/netfilter/nf_tables.h>
 #include <linux/netfilter/nfnetlink.h>
+#include <linux/netfilter/nfnetlink_conntrack.h>
 #include <linux/netfilter/nfnetlink_log.h>
 #include <linux/netfilter/nfnetlink_queue.h>
 #include <linux/rtnetlink.h>
 
 #include <cerrno>
-#include <cinttypes>
-#include <cstdio>
 
 #include "../../../kernel/common/classify.h"
 
@@ -24,8 +26,10 @@ namespace ipoption::nfqueue {
 namespace {
 
 constexpr size_t kCopyMax = 0xffff - NLA_HDRLEN;
+constexpr size_t kIoamEnabled = 53;      // DEVCONF_IOAM6_ENABLED, from Linux 5.15
 constexpr size_t kForceForwarding = 59;  // DEVCONF_FORCE_FORWARDING, from Linux 6.17
-constexpr uint8_t kCommentType = 0;      // in the user data of a rule, as nft reads it
+constexpr uint32_t kLowerUp = 1 << 16;   // IFF_LOWER_UP, which the C library lacks
+constexpr int kPriority = 21;            // NFQA_PRIORITY, from Linux 5.18
 
 uint32_t Be32(Bytes value) { return be32toh(value.As<uint32_t>()); }
 uint64_t Be64(Bytes value) { return be64toh(value.As<uint64_t>()); }
@@ -44,6 +48,26 @@ Bytes NetfilterAttributes(const Message& message) { return message.body.From(siz
 
 uint64_t Nanoseconds(Bytes time) { return Be64(time) * 1000000000 + Be64(time.From(8)) * 1000; }
 
+void NoteConnection(Bytes attributes, Packet& packet) {
+  uint32_t status = Be32(Find(attributes, CTA_STATUS));
+  packet.unconfirmed = !(status & (IPS_CONFIRMED | IPS_TEMPLATE));
+  if (packet.unconfirmed || status & IPS_NAT_MASK) packet.connection = attributes;
+}
+
+Tuple ParseTuple(Bytes attributes) {
+  Tuple tuple;
+  ForEachAttribute(Find(attributes, CTA_TUPLE_IP), [&](int type, Bytes value) {
+    (type == CTA_IP_V4_SRC || type == CTA_IP_V6_SRC ? tuple.source : tuple.destination) = value;
+  });
+  ForEachAttribute(Find(attributes, CTA_TUPLE_PROTO), [&](int type, Bytes value) {
+    bool id = type == CTA_PROTO_ICMP_ID || type == CTA_PROTO_ICMPV6_ID;
+    if (type == CTA_PROTO_NUM) tuple.protocol = value.As<uint8_t>();
+    if (type == CTA_PROTO_SRC_PORT || id) tuple.source_port = value;
+    if (type == CTA_PROTO_DST_PORT || id) tuple.destination_port = value;
+  });
+  return tuple;
+}
+
 bool ParseQueued(const Message& message, Packet& packet) {
   Bytes header;
   ForEachAttribute(NetfilterAttributes(message), [&](int type, Bytes value) {
@@ -51,8 +75,11 @@ bool ParseQueued(const Message& message, Packet& packet) {
     if (type == NFQA_PAYLOAD) packet.data = value;
     if (type == NFQA_IFINDEX_INDEV) packet.ifindex = Be32(value);
     if (type == NFQA_IFINDEX_PHYSINDEV) packet.bridge_port = Be32(value);
+    if (type == NFQA_HWADDR) packet.sender = value.From(4).As<MacAddress>();
     if (type == NFQA_TIMESTAMP) packet.time_ns = Nanoseconds(value);
     if (type == NFQA_MARK) packet.mark = Be32(value);
+    if (type == kPriority) packet.priority = Be32(value);
+    if (type == NFQA_CT) NoteConnection(value, packet);
     if (type == NFQA_CAP_LEN) packet.cut = true;
   });
   if (header.size < sizeof(nfqnl_msg_packet_hdr)) return false;
@@ -114,10 +141,29 @@ void ParseLinkKind(Bytes info, LinkNews& link) {
   }
 }
 
+void ParseLinkSettings(Bytes families, LinkNews& link) {
+  Bytes v4 = Find(Find(families, AF_INET), IFLA_INET_CONF);
+  Bytes v6 = Find(Find(families, AF_INET6), IFLA_INET6_CONF);
+  auto on = [](Bytes all, size_t at) { return all.From(at * sizeof(int32_t)).As<int32_t>() != 0; };
+  link.forwards_broadcasts = on(v4, IPV4_DEVCONF_BC_FORWARDING - 1);
+  link.forces_forwarding = on(v6, kForceForwarding);
+  link.records_ioam = on(v6, kIoamEnabled);
+  link.segment_routing = on(v6, DEVCONF_SEG6_ENABLED) || on(v6, DEVCONF_RPL_SEG_ENABLED);
+}
+
 }  // namespace
 
+bool IsMiss(const Message& message) {
+  return ParseOutcome(message) == ENOENT &&
+         message.body.As<nlmsgerr>().msg.nlmsg_type == (NFNL_SUBSYS_QUEUE << 8 | NFQNL_MSG_VERDICT);
+}
+
+Connection ParseConnection(Bytes attributes) {
+  return {ParseTuple(Find(attributes, CTA_TUPLE_ORIG)),
+          ParseTuple(Find(attributes, CTA_TUPLE_REPLY)), Be32(Find(attributes, CTA_STATUS))};
+}
+
 bool ParsePacket(const Message& message, Packet& packet) {
-  packet = {};
   packet.family = FamilyOf(message.body);
   if (Is(message, NFNL_SUBSYS_QUEUE, NFQNL_MSG_PACKET)) return ParseQueued(message, packet);
   return Is(message, NFNL_SUBSYS_ULOG, NFULNL_MSG_PACKET) && ParseLogged(message, packet);
@@ -134,6 +180,7 @@ std::optional<LinkNews> ParseLink(const Message& message) {
   link.ifindex = header.ifi_index;
   link.removed = message.type == RTM_DELLINK;
   link.up = header.ifi_flags & IFF_UP && !link.removed;
+  link.has_carrier = link.up && header.ifi_flags & kLowerUp;
   bool parent_elsewhere = false;
   ForEachAttribute(message.body.From(sizeof header), [&](int type, Bytes value) {
     if (type == IFLA_MASTER) link.master = value.As<uint32_t>();
@@ -146,13 +193,12 @@ std::optional<LinkNews> ParseLink(const Message& message) {
         if (property == IFLA_ALT_IFNAME) link.names.push_back(Text(name));
       });
     }
-    if (type == IFLA_AF_SPEC) {
-      Bytes settings = Find(Find(value, AF_INET6), IFLA_INET6_CONF);
-      link.forces_forwarding = settings.From(kForceForwarding * sizeof(int32_t)).As<int32_t>();
-    }
+    if (type == IFLA_MTU) link.mtu = value.As<uint32_t>();
+    if (type == IFLA_AF_SPEC) ParseLinkSettings(value, link);
     if (type == IFLA_LINKINFO) ParseLinkKind(value, link);
   });
   if (parent_elsewhere) link.parent = 0;
+  if (link.names.empty()) return {};
   return link;
 }
 
@@ -184,62 +230,11 @@ std::optional<ForwardingNews> ParseForwarding(const Message& message) {
   return news;
 }
 
-std::optional<uint8_t> ParseRouteType(const Message& message) {
-  if (message.type != RTM_NEWROUTE || message.body.size < sizeof(rtmsg)) return {};
-  return message.body.As<rtmsg>().rtm_type;
-}
-
-std::optional<uint32_t> ParseGeneration(const Message& message) {
-  if (!Is(message, NFNL_SUBSYS_NFTABLES, NFT_MSG_NEWGEN)) return {};
-  return Be32(Find(NetfilterAttributes(message), NFTA_GEN_ID));
-}
-
-std::optional<Table> ParseOwnedTable(const Message& message) {
-  if (!Is(message, NFNL_SUBSYS_NFTABLES, NFT_MSG_NEWTABLE)) return {};
-  Table table;
-  table.family = FamilyOf(message.body);
-  ForEachAttribute(NetfilterAttributes(message), [&](int type, Bytes value) {
-    if (type == NFTA_TABLE_NAME) table.name = Text(value);
-    if (type == NFTA_TABLE_HANDLE) table.handle = Be64(value);
-    if (type == NFTA_TABLE_OWNER) table.owner = Be32(value);
-  });
-  if (!table.family || !table.owner) return {};
-  return table;
-}
-
-std::optional<std::string> ParsePreroutingChain(const Message& message, int family) {
-  if (!Is(message, NFNL_SUBSYS_NFTABLES, NFT_MSG_NEWCHAIN)) return {};
-  if (FamilyOf(message.body) != family && message.body.As<uint8_t>() != NFPROTO_INET) return {};
-  Bytes hook = Find(Find(NetfilterAttributes(message), NFTA_CHAIN_HOOK), NFTA_HOOK_HOOKNUM);
-  if (!hook.size || Be32(hook) != NF_INET_PRE_ROUTING) return {};
-  return Text(Find(NetfilterAttributes(message), NFTA_CHAIN_TABLE));
-}
-
-Buffer MemberComment(const Member& member) {
-  char text[200];
-  int length =
-      snprintf(text, sizeof text, "queue %u log %u at %" PRIx64 ".%" PRIx64 " of %" PRIx64 ".%.64s",
-               member.queue, member.log, member.contact.name, member.contact.secret, member.filter,
-               member.group.c_str());
-  Buffer comment(2 + length + 1);
-  comment[0] = kCommentType;
-  comment[1] = length + 1;
-  memcpy(&comment[2], text, length + 1);
-  return comment;
-}
-
-std::optional<Member> ParseMember(const Message& message) {
-  if (!Is(message, NFNL_SUBSYS_NFTABLES, NFT_MSG_NEWRULE)) return {};
-  std::string text = Text(Find(NetfilterAttributes(message), NFTA_RULE_USERDATA).From(2));
-  Member member;
-  char group[65] = "";
-  int fields = sscanf(text.c_str(),
-                      "queue %5hu log %5hu at %16" SCNx64 ".%16" SCNx64 " of %16" SCNx64 ".%64s",
-                      &member.queue, &member.log, &member.contact.name, &member.contact.secret,
-                      &member.filter, group);
-  if (fields < 5) return {};
-  member.group = group;
-  return member;
+std::optional<TableNews> ParseTable(const Message& message) {
+  if (!Is(message, NFNL_SUBSYS_NFTABLES, NFT_MSG_NEWTABLE) || !FamilyOf(message.body)) return {};
+  Bytes attributes = NetfilterAttributes(message);
+  return TableNews{Text(Find(attributes, NFTA_TABLE_NAME)), FamilyOf(message.body),
+                   Be32(Find(attributes, NFTA_TABLE_OWNER)) != 0};
 }
 
 }  // namespace ipoption::nfqueue

@@ -9,24 +9,55 @@
 
 namespace ipoption::nfqueue {
 
-// A packet from NFQUEUE or NFLOG.
-struct Packet {
-  Bytes data;
+using MacAddress = std::array<uint8_t, 6>;
+
+// What the kernel says of a packet from NFQUEUE or NFLOG.
+struct Arrival {
   uint64_t time_ns = 0;  // since 1970; 0 if the kernel took no time
   uint32_t id = 0;       // names a held packet in its verdict
   uint32_t mark = 0;
+  uint32_t priority = 0;
   uint32_t ifindex = 0;      // egress for IPOPTION_OUT, otherwise ingress
   uint32_t bridge_port = 0;  // with br_netfilter
-  uint8_t family = 0;        // 4 or 6; 0 for a packet of no rule of ours
+  MacAddress sender = {};
+  uint8_t family = 0;  // 4 or 6; 0 for a packet of no rule of ours
   uint8_t direction = 0;
-  bool held = false;       // waits in the kernel for a verdict
-  bool decrypted = false;  // by IPsec; known only of what a socket listens to
-  bool cut = false;        // longer than a netlink attribute can be
+  bool held = false;         // waits in the kernel for a verdict
+  bool decrypted = false;    // by IPsec; known only of what a socket listens to
+  bool cut = false;          // longer than a netlink attribute can be
+  bool unconfirmed = false;  // its connection's entry was not yet in the table
+  bool new_flow = false;     // the reader has changed its addresses or ports
 };
 
-bool ParsePacket(const Message& message, Packet& packet);
+struct Packet : Arrival {
+  Bytes data;
+  Bytes connection;  // the attributes of that entry, if it is unconfirmed or translates
+};
 
-using MacAddress = std::array<uint8_t, 6>;
+constexpr uint32_t kLoopback = 1;  // its index
+
+inline bool IsMulticast(Bytes packet, int family) {
+  return family == 4 ? packet.data[16] >> 4 == 0xe : packet.data[24] == 0xff;
+}
+
+// `packet` is a new one.
+bool ParsePacket(const Message& message, Packet& packet);
+// Whether this answers a verdict that found no packet. Its sequence number is then the id.
+bool IsMiss(const Message& message);
+
+// One direction of a connection, as its packets arrive.
+struct Tuple {
+  Bytes source, destination;
+  Bytes source_port, destination_port;  // both are the id in ICMP
+  uint8_t protocol = 0;
+};
+
+struct Connection {
+  Tuple original, reply;
+  uint32_t status = 0;  // IPS_*
+};
+
+Connection ParseConnection(Bytes attributes);
 
 struct LinkNews {
   enum Kind { kOther, kBridge, kVlan, kVrf };
@@ -35,10 +66,15 @@ struct LinkNews {
   uint32_t master = 0;
   uint32_t parent = 0;  // of a VLAN or the like, if it is in this namespace
   Kind kind = kOther;
+  uint32_t mtu = 0;
   uint16_t vlan = 0;
   bool filters_vlans = false;      // a bridge that does
   bool forces_forwarding = false;  // IPv6
+  bool segment_routing = false;    // SRv6 or RPL
+  bool records_ioam = false;
+  bool forwards_broadcasts = false;
   bool up = false;
+  bool has_carrier = false;
   bool removed = false;
   std::optional<MacAddress> address;
   std::vector<std::string> names;  // with the alternative ones
@@ -65,40 +101,12 @@ struct ForwardingNews {
 
 std::optional<ForwardingNews> ParseForwarding(const Message& message);
 
-// RTN_*
-std::optional<uint8_t> ParseRouteType(const Message& message);
-
-std::optional<uint32_t> ParseGeneration(const Message& message);
-
-// An nftables table that a netlink socket owns.
-struct Table {
+struct TableNews {
   std::string name;
-  uint64_t handle = 0;  // grows with each new table
-  uint32_t owner = 0;   // the socket's port
   uint8_t family = 0;
+  bool owned = false;  // by a netlink socket
 };
 
-std::optional<Table> ParseOwnedTable(const Message& message);
-
-// The table of a chain that packets of `family` pass at the PREROUTING hook.
-std::optional<std::string> ParsePreroutingChain(const Message& message, int family);
-
-// How to reach a socket's mailbox. Only who may read the ruleset knows the secret.
-struct Contact {
-  uint64_t name = 0;
-  uint64_t secret = 0;
-};
-
-// A socket, as the comment of a rule in its table describes it to the others.
-struct Member {
-  Contact contact;
-  uint64_t filter = 0;  // a hash
-  uint16_t queue = 0;
-  uint16_t log = 0;
-  std::string group;  // in hexadecimal; empty for none
-};
-
-Buffer MemberComment(const Member& member);
-std::optional<Member> ParseMember(const Message& message);
+std::optional<TableNews> ParseTable(const Message& message);
 
 }  // namespace ipoption::nfqueue

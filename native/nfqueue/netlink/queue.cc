@@ -8,16 +8,10 @@
 #include <linux/netfilter/nfnetlink_queue.h>
 #include <linux/netlink.h>
 #include <linux/sock_diag.h>
-#include <poll.h>
 #include <sys/mman.h>
-
-#include "../process/privilege.h"
 
 namespace ipoption::nfqueue {
 namespace {
-
-// Far from the low numbers that people write into rules, whose reader may not be running now.
-constexpr uint32_t kFirstNumber = 61000;
 
 // Room for the longest message. Only the pages that messages reach are ever resident, and the odd
 // size spreads the slots over the processor's cache.
@@ -25,10 +19,6 @@ constexpr size_t kSlotSize = 68 * 1024 + 320;
 
 // With one more message, a datagram still fits the send buffer that every kernel grants.
 constexpr size_t kDatagramSize = 96 * 1024;
-
-// The kernel sends a datagram's packets on without a pause, and thousands at once would overflow
-// the queue of the next link.
-constexpr size_t kDatagramPackets = 128;
 
 constexpr int kLeastReceiveBuffer = 256 * 1024;
 
@@ -38,12 +28,6 @@ struct VerdictMessage {
   nlattr attribute;
   nfqnl_msg_verdict_hdr verdict;
 };
-
-uint32_t KernelVerdict(Queue::Verdict verdict) {
-  return htonl(verdict == Queue::kAccept ? NF_ACCEPT
-               : verdict == Queue::kDrop ? NF_DROP
-                                         : NF_REPEAT);
-}
 
 Attributes QueueBinding() {
   return Attributes()
@@ -55,6 +39,10 @@ Attributes QueueBinding() {
       .Be32(NFQA_CFG_QUEUE_MAXLEN, INT32_MAX);
 }
 
+Attributes Flag(uint32_t flag, bool on) {
+  return Attributes().Be32(NFQA_CFG_MASK, flag).Be32(NFQA_CFG_FLAGS, on ? flag : 0);
+}
+
 Attributes LogBinding() {
   return Attributes()
       .Add(NFULA_CFG_CMD, BytesOf(nfulnl_msg_config_cmd{NFULNL_CFG_CMD_BIND}))
@@ -64,7 +52,7 @@ Attributes LogBinding() {
 
 }  // namespace
 
-Status Queue::Open() {
+Status Queue::Open(uint16_t number) {
   if (Status status = socket_.Open(NETLINK_NETFILTER); !status.ok()) return status;
   int on = 1;
   setsockopt(fd(), SOL_NETLINK, NETLINK_NO_ENOBUFS, &on, sizeof on);
@@ -72,12 +60,26 @@ Status Queue::Open() {
   setsockopt(fd(), SOL_SOCKET, SO_TIMESTAMP, &on, sizeof on);
   SetBuffer(fd(), SO_SNDBUF, 2 * kDatagramSize);
 
-  if (Status status = Bind(NFNL_SUBSYS_QUEUE, number_); !status.ok()) {
-    if (status.error != EINVAL) return status;
+  number_ = number;
+  Status status = number ? Status{Bind(NFNL_SUBSYS_QUEUE, number), "sendmsg"}
+                         : BindFree(NFNL_SUBSYS_QUEUE, number_);
+  if (status.error == EINVAL) {
     return {EPROTONOSUPPORT, "sendmsg", "the nfqueue back end needs nfnetlink_queue in the kernel"};
   }
-  Bind(NFNL_SUBSYS_ULOG, log_group_);
+  if (!status.ok()) return status;
+  if (!number) BindFree(NFNL_SUBSYS_ULOG, log_group_);
+  shows_connections_ = !socket_.Ask(NetfilterMessage(NFNL_SUBSYS_QUEUE, NFQNL_MSG_CONFIG, NLM_F_ACK,
+                                                     0, number_, Flag(NFQA_CFG_F_CONNTRACK, true)));
+  return MapInbox();
+}
 
+Status Queue::Share(Fd socket, uint16_t number) {
+  socket_ = Netlink(std::move(socket));
+  number_ = number;
+  return MapInbox();
+}
+
+Status Queue::MapInbox() {
   void* inbox = mmap(nullptr, kBatch * kSlotSize, PROT_READ | PROT_WRITE,
                      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
   if (inbox == MAP_FAILED) return Failed("mmap");
@@ -96,14 +98,19 @@ void Queue::Close() {
   socket_ = {};
 }
 
-// The caller is known to be privileged, so EPERM means that another socket has the number.
-Status Queue::Bind(int subsystem, uint16_t& number) {
+int Queue::Bind(int subsystem, uint16_t number) {
   bool queue = subsystem == NFNL_SUBSYS_QUEUE;
-  for (uint32_t candidate = kFirstNumber; candidate <= UINT16_MAX; candidate++) {
-    Buffer request;
-    AppendNetfilterMessage(request, subsystem, queue ? +NFQNL_MSG_CONFIG : +NFULNL_MSG_CONFIG,
-                           NLM_F_ACK, 0, candidate, queue ? QueueBinding() : LogBinding());
-    int error = socket_.Ask(std::move(request));
+  return socket_.Ask(NetfilterMessage(subsystem, queue ? +NFQNL_MSG_CONFIG : +NFULNL_MSG_CONFIG,
+                                      NLM_F_ACK, 0, number, queue ? QueueBinding() : LogBinding()));
+}
+
+// The caller is known to be privileged, so EPERM means that another socket has the number. The
+// search starts at random, since a saved ruleset may have brought back rules with the old numbers.
+Status Queue::BindFree(int subsystem, uint16_t& number) {
+  constexpr uint32_t kCount = UINT16_MAX + 1 - kFirstNumber;
+  for (uint32_t i = 0, start = Random() % kCount; i < kCount; i++) {
+    uint16_t candidate = kFirstNumber + (start + i) % kCount;
+    int error = Bind(subsystem, candidate);
     if (error == EPERM || error == EBUSY || error == EEXIST) continue;
     if (!error) number = candidate;
     return {error, "sendmsg"};
@@ -111,17 +118,21 @@ Status Queue::Bind(int subsystem, uint16_t& number) {
   return {EADDRINUSE, "sendmsg", "every NFQUEUE number from 61000 up is taken"};
 }
 
-void Queue::SetLimit(uint32_t bytes, bool drop_excess) {
-  SetBuffer(fd(), SO_RCVBUF, std::max<int>(bytes, kLeastReceiveBuffer));
-  AppendNetfilterMessage(Outbox(), NFNL_SUBSYS_QUEUE, NFQNL_MSG_CONFIG, 0, 0, number_,
-                         Attributes()
-                             .Be32(NFQA_CFG_MASK, NFQA_CFG_F_FAIL_OPEN)
-                             .Be32(NFQA_CFG_FLAGS, drop_excess ? 0 : NFQA_CFG_F_FAIL_OPEN));
+void Queue::Configure(const Attributes& settings) {
+  Append(outbox_, NetfilterMessage(NFNL_SUBSYS_QUEUE, NFQNL_MSG_CONFIG, 0, 0, number_, settings));
+  Send();
 }
 
-void Queue::Seal() {
-  AppendNetfilterMessage(Outbox(), NFNL_SUBSYS_QUEUE, NFQNL_MSG_CONFIG, 0, 0, number_,
-                         Attributes().Be32(NFQA_CFG_QUEUE_MAXLEN, 0));
+void Queue::SetLimit(uint32_t bytes, bool drop_excess) {
+  SetBuffer(fd(), SO_RCVBUF, std::max<int>(bytes, kLeastReceiveBuffer));
+  Configure(Flag(NFQA_CFG_F_FAIL_OPEN, !drop_excess));
+}
+
+void Queue::Seal() { Configure(Attributes().Be32(NFQA_CFG_QUEUE_MAXLEN, 0)); }
+
+void Queue::Unbind() {
+  Configure(
+      Attributes().Add(NFQA_CFG_CMD, BytesOf(nfqnl_msg_config_cmd{NFQNL_CFG_CMD_UNBIND, 0, 0})));
 }
 
 uint32_t Queue::TakeOverflow() {
@@ -129,11 +140,6 @@ uint32_t Queue::TakeOverflow() {
   socklen_t size = sizeof memory;
   if (getsockopt(fd(), SOL_SOCKET, SO_MEMINFO, memory, &size) < 0) return 0;
   return memory[SK_MEMINFO_DROPS] - std::exchange(overflow_, memory[SK_MEMINFO_DROPS]);
-}
-
-bool Queue::HasMessages() const {
-  pollfd state = {fd(), POLLIN, 0};
-  return poll(&state, 1, 0) > 0;
 }
 
 size_t Queue::Receive(size_t most) {
@@ -145,58 +151,41 @@ size_t Queue::Receive(size_t most) {
     for (Message message; NextMessage(rest, message);) {
       if (ParsePacket(message, packets_.emplace_back())) continue;
       packets_.pop_back();
-      if (ParseOutcome(message) == ENOENT) missed_.push_back(message.sequence);
+      if (IsMiss(message)) missed_.push_back(message.sequence);
     }
   }
   return std::max(count, 0);
 }
 
-Buffer& Queue::Outbox() {
-  if (outbox_.empty() || outbox_.back().size() > kDatagramSize || burst_ >= kDatagramPackets) {
-    outbox_.emplace_back().reserve(kDatagramPackets * sizeof(VerdictMessage));
-    burst_ = 0;
-  }
-  return outbox_.back();
-}
-
-// One message for each packet, although the kernel also takes one for a whole run: of that it does
-// not tell how many packets were still there. `more` bytes of attributes are to follow.
-Buffer& Queue::AppendVerdict(uint32_t id, Verdict verdict, uint32_t tag, size_t more) {
+// `more` bytes of attributes are to follow.
+void Queue::AppendVerdict(int type, uint32_t id, Verdict verdict, size_t more) {
   VerdictMessage message = {};
   message.message.nlmsg_len = sizeof message + more;
-  message.message.nlmsg_type = NFNL_SUBSYS_QUEUE << 8 | NFQNL_MSG_VERDICT;
+  message.message.nlmsg_type = NFNL_SUBSYS_QUEUE << 8 | type;
   message.message.nlmsg_flags = NLM_F_REQUEST;
-  message.message.nlmsg_seq = tag;
+  message.message.nlmsg_seq = id;
   message.netfilter.res_id = htons(number_);
   message.attribute = {NLA_HDRLEN + sizeof message.verdict, NFQA_VERDICT_HDR};
-  message.verdict = {KernelVerdict(verdict), htonl(id)};
-  Buffer& out = Outbox();
-  Append(out, BytesOf(message));
-  burst_++;
-  return out;
+  message.verdict = {htonl(verdict), htonl(id)};
+  Append(outbox_, BytesOf(message));
 }
 
-void Queue::Decide(uint32_t id, Verdict verdict, uint32_t tag) {
-  AppendVerdict(id, verdict, tag, 0);
+void Queue::Decide(uint32_t id, Verdict verdict, Bytes replacement) {
+  AppendVerdict(NFQNL_MSG_VERDICT, id, verdict,
+                replacement.size ? NLA_HDRLEN + NLA_ALIGN(replacement.size) : 0);
+  if (replacement.size) AppendAttribute(outbox_, NFQA_PAYLOAD, replacement);
 }
 
-void Queue::Replace(uint32_t id, Bytes packet, bool clear_mark, uint32_t tag) {
-  const uint32_t mark = 0;
-  size_t more = NLA_HDRLEN + NLA_ALIGN(packet.size) + (clear_mark ? NLA_HDRLEN + sizeof mark : 0);
-  Buffer& out = AppendVerdict(id, kAccept, tag, more);
-  AppendAttribute(out, NFQA_PAYLOAD, packet);
-  if (clear_mark) AppendAttribute(out, NFQA_MARK, BytesOf(mark));
+// The kernel does not tell which packets of the run were still there.
+void Queue::DecideUpTo(uint32_t id, Verdict verdict) {
+  AppendVerdict(NFQNL_MSG_VERDICT_BATCH, id, verdict, 0);
 }
 
-bool Queue::SendDatagram() {
-  const Buffer& datagram = outbox_.front();
-  // Without privilege the call succeeds and does nothing. Any thread can take it away at any
-  // time, so the test follows the call; no packet can take two verdicts.
-  if (send(fd(), datagram.data(), datagram.size(), 0) < 0 || !HasCapability(CAP_NET_ADMIN)) {
-    return false;
-  }
-  outbox_.pop_front();
-  return true;
+bool Queue::full() const { return outbox_.size() > kDatagramSize; }
+
+void Queue::Send() {
+  if (has_verdicts()) send(fd(), outbox_.data(), outbox_.size(), 0);
+  outbox_.clear();
 }
 
 }  // namespace ipoption::nfqueue

@@ -1,6 +1,8 @@
 #include "changes.h"
 
 #include <netinet/in.h>
+//
+#include <linux/netfilter/nf_conntrack_common.h>
 
 #include "../../../kernel/common/fragment.h"
 #include "../../../kernel/common/header.h"
@@ -14,34 +16,25 @@ Bytes Addresses(Bytes packet, int family) {
   return family == 4 ? Bytes(packet.data + 12, 8) : Bytes(packet.data + 8, 32);
 }
 
-ipoption_class Inspect(Bytes packet, int family) {
-  ipoption_class cls = {};
-  ipoption_inspect(packet.data, packet.size, family, &cls);
-  return cls;
+bool HasPorts(uint8_t protocol) {
+  return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_UDPLITE ||
+         protocol == IPPROTO_SCTP || protocol == IPPROTO_DCCP;
+}
+
+bool IsIcmp(uint8_t protocol) { return protocol == IPPROTO_ICMP || protocol == IPPROTO_ICMPV6; }
+
+// An error belongs to the connection of the packet that it quotes.
+bool IsIcmpError(Bytes transport, uint8_t protocol) {
+  auto type = transport.As<uint8_t>();
+  if (protocol == IPPROTO_ICMP) return (type >= 3 && type <= 5) || type == 11 || type == 12;
+  return protocol == IPPROTO_ICMPV6 && type < 128;
 }
 
 uint64_t TransportKey(Bytes transport, uint8_t protocol) {
-  auto type = transport.As<uint8_t>();
-  switch (protocol) {
-    case IPPROTO_TCP:
-    case IPPROTO_UDP:
-    case IPPROTO_UDPLITE:
-    case IPPROTO_SCTP:
-    case IPPROTO_DCCP:
-      return Hash(transport.First(4), 0);
-    case IPPROTO_GRE:
-      return Hash(transport.First(8), 0);
-    case IPPROTO_ICMP:
-    case IPPROTO_ICMPV6:
-      // An error belongs to the connection of the packet that it quotes.
-      if (protocol == IPPROTO_ICMP ? (type >= 3 && type <= 5) || type == 11 || type == 12
-                                   : type < 128) {
-        return Hash(transport, 0);
-      }
-      return Hash(transport.From(4).First(2), transport.As<uint16_t>());
-    default:
-      return 0;
-  }
+  if (HasPorts(protocol)) return Hash(transport.First(4), 0);
+  if (protocol == IPPROTO_GRE) return Hash(transport.First(8), 0);
+  if (IsIcmpError(transport, protocol)) return Hash(transport, 0);
+  return IsIcmp(protocol) ? Hash(transport.From(4).First(2), transport.As<uint16_t>()) : 0;
 }
 
 uint32_t Sum(Bytes bytes, uint32_t sum) {
@@ -50,12 +43,98 @@ uint32_t Sum(Bytes bytes, uint32_t sum) {
   return sum;
 }
 
+// `field` is a view into a packet of the caller's own.
+void Overwrite(Bytes field, Bytes value) {
+  if (field.size == value.size)
+    std::copy(value.begin(), value.end(), const_cast<uint8_t*>(field.data));
+}
+
+// For a checksum over bytes whose sum has changed.
+void Adjust(Bytes checksum, uint32_t before, uint32_t after) {
+  if (checksum.size < 2 || before == after) return;
+  uint32_t sum = Sum({}, (0xffff ^ ipoption_get16(checksum.data)) + (0xffff ^ before) + after);
+  Overwrite(checksum.First(2), BytesOf(htons(sum == 0xffff ? sum : ~sum)));
+}
+
+uint32_t Crc32c(Bytes bytes) {
+  uint32_t crc = UINT32_MAX;
+  for (uint8_t byte : bytes) {
+    crc ^= byte;
+    for (int bit = 0; bit < 8; bit++) crc = crc >> 1 ^ (crc & 1 ? 0x82f63b78 : 0);
+  }
+  return htole32(~crc);
+}
+
+// Gives one end of `packet` the destination of `tuple`.
+void Restore(Bytes packet, int family, int end, const Tuple& tuple) {
+  const Ends ends = EndsOf(packet, family);
+  const uint8_t protocol = ends.protocol;
+  auto covered = [&] {  // ICMP for IPv4 has no pseudo-header
+    return Sum(ends.port[end], protocol == IPPROTO_ICMP ? 0 : Sum(ends.address[end], 0));
+  };
+  const uint32_t address = Sum(ends.address[end], 0), before = covered();
+  Overwrite(ends.address[end], tuple.destination);
+  Overwrite(ends.port[end], tuple.destination_port);
+  if (family == 4) Adjust(packet.From(10), address, Sum(ends.address[end], 0));
+
+  Bytes checksum = ends.transport.From(protocol == IPPROTO_TCP ? 16 : IsIcmp(protocol) ? 2 : 6);
+  if (protocol == IPPROTO_SCTP) {
+    Overwrite(ends.transport.From(8).First(4), Buffer(4));
+    Overwrite(ends.transport.From(8).First(4), BytesOf(Crc32c(ends.transport)));
+  } else if (protocol == IPPROTO_UDP ? checksum.As<uint16_t>()
+                                     : HasPorts(protocol) || IsIcmp(protocol)) {
+    Adjust(checksum, before, covered());
+  }
+}
+
 }  // namespace
 
-Identity::Identity(Bytes packet, int family) : Identity(packet, family, Inspect(packet, family)) {}
+ipoption_class Inspect(Bytes packet, int family) {
+  ipoption_class cls = {};
+  ipoption_inspect(packet.data, packet.size, family, &cls);
+  return cls;
+}
 
-Identity::Identity(Bytes packet, int family, const ipoption_class& cls)
-    : fragment(cls.flags & (IPOPTION_C_FRAGMENT | IPOPTION_C_LATER)), protocol(cls.protocol) {
+Ends EndsOf(Bytes packet, int family) {
+  const ipoption_class cls = Inspect(packet, family);
+  const Bytes both = Addresses(packet, family);
+  Ends ends = {{both.First(both.size / 2), both.From(both.size / 2)}, {}, {}, {}, cls.protocol};
+  if (cls.flags & IPOPTION_C_LATER) return ends;
+  const Bytes transport = ends.transport = packet.From(cls.transport_at);
+  if (IsIcmpError(transport, cls.protocol)) {
+    if (transport.From(8).size >= (family == 4 ? 20 : 40)) ends.quoted = transport.From(8);
+  } else if (HasPorts(cls.protocol) || IsIcmp(cls.protocol)) {
+    for (int end : {0, 1})
+      ends.port[end] = transport.From(IsIcmp(cls.protocol) ? 4 : 2 * end).First(2);
+  }
+  return ends;
+}
+
+void Untranslate(Buffer& packet, int family, const Connection& connection) {
+  const Ends ends = EndsOf(packet, family);
+  // PREROUTING leaves the source alone, so that tells the direction. An error quotes it backwards.
+  const int source = ends.quoted.size > 0;
+  const Ends own = source ? EndsOf(ends.quoted, family) : ends;
+  auto same = [](Bytes one, Bytes other) {
+    return std::equal(one.begin(), one.end(), other.begin(), other.end());
+  };
+  const bool original =
+      same(own.address[source], connection.original.source) &&
+      (!HasPorts(own.protocol) || same(own.port[source], connection.original.source_port));
+  if (!(connection.status & (original ? IPS_DST_NAT : IPS_SRC_NAT))) return;
+
+  const Tuple& tuple = original ? connection.original : connection.reply;
+  Restore(packet, family, 1, tuple);
+  if (!ends.quoted.size) return;
+  const uint32_t before = Sum(ends.quoted, 0);
+  Restore(ends.quoted, family, 0, tuple);
+  Adjust(ends.transport.From(2), before, Sum(ends.quoted, 0));
+}
+
+Identity::Identity(Bytes packet, int family) {
+  const ipoption_class cls = Inspect(packet, family);
+  fragment = cls.flags & (IPOPTION_C_FRAGMENT | IPOPTION_C_LATER);
+  protocol = cls.protocol;
   Bytes both = Addresses(packet, family);
   std::copy(both.begin(), both.end(), addresses.begin());
   if (!(cls.flags & IPOPTION_C_LATER)) {

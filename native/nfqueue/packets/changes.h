@@ -5,22 +5,24 @@
 #include <array>
 
 #include "../../../kernel/common/classify.h"
-#include "../system.h"
+#include "../netlink/parse.h"
 
 namespace ipoption::nfqueue {
 
-// What must be remembered of a held packet to judge its replacement.
+// Each of these is for a packet with a whole fixed header.
+ipoption_class Inspect(Bytes packet, int family);
+
+// What a replacement is compared with its original by.
 struct Identity {
   Identity() = default;
-  // Of any packet with a whole fixed header.
   Identity(Bytes packet, int family);
-  Identity(Bytes packet, int family, const ipoption_class& cls);
 
   // Whether connection tracking would give both the same tuple.
   bool SameFlow(const Identity& other) const {
     return addresses == other.addresses && transport == other.transport &&
            protocol == other.protocol && fragment == other.fragment;
   }
+  uint64_t FlowHash() const { return Hash(BytesOf(addresses), transport ^ protocol); }
 
   std::array<uint8_t, 32> addresses = {};
   uint64_t transport = 0;    // ports, or what stands for them
@@ -28,6 +30,19 @@ struct Identity {
   uint16_t fragment = 0;
   uint8_t protocol = 0;
 };
+
+// The fields that NAT changes: those of the source, and then of the destination.
+struct Ends {
+  Bytes address[2];
+  Bytes port[2];  // none, or in ICMP the id
+  Bytes transport;
+  Bytes quoted;  // by an ICMP error
+  uint8_t protocol = 0;
+};
+
+Ends EndsOf(Bytes packet, int family);
+// Takes back what NAT has done to a packet of this connection in PREROUTING.
+void Untranslate(Buffer& packet, int family, const Connection& connection);
 
 // What recent kernels ask of a replacement. It must keep this hash of the original's IP options,
 // extension headers and place among fragments, and not cut the header of a well-known protocol.

@@ -8,6 +8,8 @@
 
 namespace ipoption::nfqueue {
 
+constexpr size_t kLeastMtu6 = 1280;
+
 class Reassembly {
  public:
   // `fragment` was parsed from `packet`. Only a new one is kept.

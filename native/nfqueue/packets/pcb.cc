@@ -2,11 +2,19 @@
 
 #include <sched.h>
 
+#include "../process/privilege.h"
+
 namespace ipoption::nfqueue {
 namespace {
 
 // A record's flag for lib/socket/abi.ts: even a replacement with the same headers may be refused.
 constexpr uint16_t kRefusable = 0x4000;
+
+// About what an entry of connection tracking takes.
+constexpr uint32_t kConnectionBytes = 320;
+
+// More than the default queueBytes lets wait.
+constexpr int kBatchesPerDrain = 256;
 
 bool HasLocal(const std::vector<Packet>& packets) {
   return std::any_of(packets.begin(), packets.end(),
@@ -29,12 +37,12 @@ bool Room::Put(const ipoption_record& record, Bytes packet) {
 uint32_t Pcb::Charge(size_t length) { return length + 768; }
 
 Status Pcb::Open() {
-  Status status = transit_.Open();
+  Status status = custody_.Open();
   return status.ok() ? repeats_.Open() : status;
 }
 
 void Pcb::Close() {
-  transit_.Close();
+  custody_.Close();
   repeats_.Close();
 }
 
@@ -43,27 +51,54 @@ void Pcb::Configure(const ipoption_config& config, const Features& features) {
   features_ = features;
   ipoption_filter_init(&filter_, &config);
   ipoption_limiter_set(&limiter_, &config);
-  queue_.SetLimit(config.queue_bytes, config.flags & IPOPTION_F_FALLBACK_DROP);
+  queue.SetLimit(config.queue_bytes, config.flags & IPOPTION_F_FALLBACK_DROP);
+}
+
+void Pcb::Place(uint64_t tag, uint32_t ifindex) {
+  custody_.SetTag(tag);
+  filter_.ifindex = ifindex;
+  // The rules have just been written, and that drops no packet.
+  if (ledger.head().count == 0) placed_ns_ = repeats_.ChangedBy();
 }
 
 bool Pcb::Receive(Room* room) {
+  if (!ledger) return true;
   size_t most = room ? std::min<size_t>(room->records, Queue::kBatch) : Queue::kBatch;
-  size_t count = queue_.Receive(most);
-  if (!count) return true;
-  for (uint32_t tag : queue_.missed()) CountLost(tag);
-  now_ = Now();
-  wall_ns_ = Now(CLOCK_REALTIME);
-  links_.Update();
-  if (filter_.flags & IPOPTION_F_LISTEN && HasLocal(queue_.packets())) ipsec_.Update();
-  filter_.ifindex = links_.selected();
-  transit_.NewBatch();
-  repeats_.NewBatch(wall_ns_);
-  for (Packet& packet : queue_.packets()) Arrive(packet, room);
+  ledger.Count(1);
+  size_t count = queue.Receive(most);
+  std::vector<Packet>& packets = queue.packets();
+  if (count) {
+    now_ = Now();
+    wall_ns_ = Now(CLOCK_REALTIME);
+    links.Update();
+    if (filter_.flags & IPOPTION_F_LISTEN && HasLocal(packets)) ipsec.Update();
+    if (ledger.CatchUp()) custody_.NoteTaken();
+    if (links.selected()) filter_.ifindex = links.selected();
+    transit_.NewBatch();
+    repeats_.NewBatch(wall_ns_);
+    for (Packet& packet : packets) Arrive(packet, room);
+  }
+  ledger.Count(-1);
+  custody_.NoteAnswers(count < most      ? kNever
+                       : packets.empty() ? 0
+                                         : packets.back().time_ns,
+                       wall_ns_);
   return count < most;
 }
 
+void Pcb::Drain() {
+  for (int i = 0; i < kBatchesPerDrain && !Receive(nullptr); i++) continue;
+}
+
+void Pcb::Adopt(Packet packet) {
+  packet.held = true;
+  packet.direction = IPOPTION_TRANSIT;
+  packet.time_ns = 0;  // it is no repeat
+  Arrive(packet, nullptr, true);
+}
+
 uint64_t Pcb::lag() const {
-  uint64_t time_ns = queue_.packets().empty() ? 0 : queue_.packets().back().time_ns;
+  uint64_t time_ns = queue.packets().empty() ? 0 : queue.packets().back().time_ns;
   return time_ns && time_ns <= wall_ns_ ? wall_ns_ - time_ns : kNever;
 }
 
@@ -71,7 +106,7 @@ uint64_t Pcb::lag() const {
 bool Pcb::EvadesIpsec(const Packet& packet, const ipoption_class& cls) const {
   return packet.direction == IPOPTION_IN && !packet.decrypted &&
          ipoption_filter_listens(&filter_, &cls, packet.ifindex) &&
-         !ipsec_.AllowClear(packet, cls.protocol) &&
+         !ipsec.AllowClear(packet, cls.protocol) &&
          !(filter_.flags & IPOPTION_F_RECVLOCAL &&
            ipoption_filter_matches(&filter_, &cls, packet.ifindex));
 }
@@ -82,18 +117,25 @@ bool Pcb::Wants(const Packet& packet, const ipoption_class& cls) const {
              : ipoption_filter_copies_local(&filter_, &cls, packet.ifindex, packet.direction);
 }
 
-void Pcb::Arrive(Packet& packet, Room* room) {
+void Pcb::Arrive(Packet& packet, Room* room, bool gone) {
   const uint32_t family = filter_.family;
-  packet.ifindex = links_.Ingress(packet);
-  Held held;
-  held.carrier.id = packet.id;
-  held.carrier.held = packet.held;
-  held.carrier.time_ns = packet.time_ns;
-  held.ifindex = packet.ifindex;
-
+  const uint64_t fingerprint = Fingerprint(packet.data, packet.time_ns);
+  packet.ifindex = links.Ingress(packet);
   if (!family || packet.family != family || packet.data.size < (family == 4 ? 20 : 40)) {
-    return Release(held, kUncounted);
+    if (packet.held && !gone) queue.Decide(packet.id, Queue::kAccept);
+    return;
   }
+  Held held;
+  held.ifindex = packet.ifindex;
+  if (packet.held) {
+    ledger.head().last_id.store(packet.id, std::memory_order_relaxed);
+    if (!(held.carrier = ledger.Keep(packet, fingerprint))) {
+      if (!gone) queue.Decide(packet.id, fallback());
+      return TurnAway(held, kQueueFull);
+    }
+    held.carrier->gone = gone;
+  }
+
   ipoption_class cls;
   ipoption_classify(packet.data.data, packet.data.size, family, &cls);
   // Unlike IPv4, IPv6 puts fragments together only after the input hook.
@@ -101,27 +143,26 @@ void Pcb::Arrive(Packet& packet, Room* room) {
                     (packet.held ? ipoption_filter_reassembles(&filter_, &cls, packet.ifindex)
                                  : packet.direction == IPOPTION_IN);
   if ((!reassemble && !Wants(packet, cls)) || EvadesIpsec(packet, cls))
-    return Release(held, kUncounted);
+    return Release(held, kPassed);
   // Membership messages are copied at the same hook as transit packets.
   if (packet.direction == IPOPTION_TRANSIT && !packet.held &&
       ipoption_filter_overhears(&filter_, &cls, packet.ifindex)) {
     packet.direction = IPOPTION_IN;
   }
   if (packet.direction == IPOPTION_TRANSIT) {
-    uint64_t fingerprint = Fingerprint(packet.data, packet.time_ns, packet.ifindex);
-    if (repeats_.IsRepeat(fingerprint, packet.time_ns) ||
-        !transit_.IsTransit(packet, cls, PassesAsSourceRouted(features_, family, packet.data))) {
-      return Release(held, kUncounted);
+    // A bridge in a VRF passes PREROUTING under br_netfilter, and again as the VRF's link.
+    const bool twice = packet.bridge_port && links.InVrf(packet.ifindex);
+    if (repeats_.IsRepeat(fingerprint, packet.time_ns, twice) || !transit_.IsTransit(packet, cls)) {
+      return Release(held, kPassed);
     }
-    held.carrier.fingerprint = fingerprint;
     if (!packet.held) repeats_.Remember(fingerprint);
   }
 
   held.since = now_;
-  held.charge = Charge(packet.data.size);
-  if (packet.held) {
-    held.carrier.header_size = ipoption_options_end(packet.data.data, family);
-    if (!features_.replaces_headers) held.carrier.fixed_headers = FixedHeaders(packet.data, family);
+  held.charge = Charge(packet.data.size) + (packet.unconfirmed ? kConnectionBytes : 0);
+  if (packet.held && held.carrier->taken) {
+    expired_ = true;
+    return TurnAway(held, kExpired);
   }
   if (abandoning_) return TurnAway(held, *abandoning_);
   if (packet.cut) return TurnAway(held, kFailed);
@@ -148,7 +189,6 @@ void Pcb::Offer(const Packet& packet, const ipoption_class& cls, Held&& held, Ro
   stats_.pending++;
   if (packet.held) {
     stats_.pending_bytes += held.charge;
-    held.identity = Identity(packet.data, packet.family, cls);
     held_.Add(record.id, std::move(held));
     if (room && unread_.empty() && room->Put(record, packet.data)) return;
   }
@@ -185,68 +225,63 @@ void Pcb::Read(Room& room) {
   }
 }
 
-uint64_t& Pcb::Counter(Fate fate) {
-  using Stats = ipoption_stats;
-  static constexpr uint64_t Stats::*kCounters[] = {
-      &Stats::reinjected,   &Stats::dropped, &Stats::queue_full,
-      &Stats::rate_limited, &Stats::expired, &Stats::closed,
-      &Stats::evicted,      &Stats::failed,  &Stats::handed_over};
-  return stats_.*kCounters[fate - kReinjected];
-}
-
-// The kernel had dropped the packet before its verdict came, and says so only now.
-void Pcb::CountLost(uint32_t tag) {
-  if (tag == kUncounted || tag > kHandedOver) return;
-  Counter(static_cast<Fate>(tag))--;
-  stats_.evicted++;
-  stats_.lost++;
-  stats_.late_verdicts += tag == kReinjected || tag == kDropped;
-}
-
 void Pcb::Release(const Held& held, Fate fate) {
   Queue::Verdict verdict = fallback();
-  if (fate == kUncounted || fate == kReinjected) verdict = Queue::kAccept;
+  if (fate == kPassed || fate == kReinjected) verdict = Queue::kAccept;
   if (fate == kDropped) verdict = Queue::kDrop;
   if (fate == kHandedOver) verdict = Queue::kRepeat;
   if (!held.fragments) return Decide(held.carrier, verdict, fate);
   // A datagram counts once. If the kernel has dropped any of its fragments, then the oldest.
-  for (const Carrier& carrier : held.fragments->carriers) {
+  for (Kept* carrier : held.fragments->carriers) {
     Decide(carrier, verdict, std::exchange(fate, kUncounted));
   }
 }
 
-void Pcb::Decide(const Carrier& carrier, Queue::Verdict verdict, Fate tag) {
-  if (!carrier.held) return;
-  if (verdict == Queue::kAccept) repeats_.Remember(carrier.fingerprint);
-  queue_.Decide(carrier.id, verdict, tag);
+void Pcb::Decide(Kept* carrier, Queue::Verdict verdict, Fate fate) {
+  if (!carrier) return;
+  if (verdict == Queue::kAccept) repeats_.Remember(carrier->fingerprint);
+  custody_.Release(carrier, verdict, fate);
 }
 
 bool Pcb::Flush() {
-  for (size_t left = queue_.datagrams(); left--;) {
-    if (!queue_.SendDatagram()) return false;
-    if (!left) break;
-    sched_yield();
-    // The kernel answers each verdict that finds no packet, and those answers need room.
-    if (!Receive(nullptr)) Receive(nullptr);
+  if (!custody_.leaving()) return true;
+  if (!HasCapability(CAP_NET_ADMIN)) return false;
+  // One packet alone cannot get out of order. The kernel's answers need room.
+  if (ledger.head().count > 1) {
+    uint64_t changed_ns = repeats_.ChangedBy();
+    if (custody_.Doubt(changed_ns == placed_ns_ ? 0 : changed_ns)) Drain();
+  }
+  // Each packet takes two steps at the most. What is turned away meanwhile may have to wait.
+  for (size_t steps = 2 * custody_.leaving(); steps-- && custody_.leaving();) {
+    if (custody_.Step()) {
+      Drain();
+    } else if (custody_.leaving() && custody_.burst_ended()) {
+      sched_yield();
+      if (!Receive(nullptr)) Receive(nullptr);
+    }
   }
   return true;
 }
 
+void Pcb::FlushAll() {
+  while (Flush() && (!Receive(nullptr) || has_verdicts())) continue;
+}
+
 // For a packet that was never pending.
 void Pcb::TurnAway(const Held& held, Fate cause) {
-  bool copy = !held.carrier.held && !held.fragments;
+  bool copy = !held.carrier && !held.fragments;
   stats_.seen++;
-  Counter(copy && cause == kHandedOver ? kClosed : cause)++;
+  Counter(stats_, copy && cause == kHandedOver ? kClosed : cause)++;
   Release(held, cause);
 }
 
 // For a held packet that has been released.
 void Pcb::Settle(uint64_t id, const Held& held, Fate fate) {
-  Counter(fate)++;
+  Counter(stats_, fate)++;
   stats_.pending--;
   stats_.pending_bytes -= held.charge;
   held_.Erase(id);
-  unread_.Erase(id);
+  if (!unread_.empty()) unread_.Erase(id);
 }
 
 void Pcb::Finish(uint64_t id, const Held& held, Fate fate) {
@@ -295,7 +330,7 @@ void Pcb::Abandon(bool hand_over) {
 }
 
 ipoption_stats& Pcb::stats() {
-  uint32_t overflow = queue_.TakeOverflow();
+  uint32_t overflow = queue.TakeOverflow();
   stats_.seen += overflow;
   stats_.queue_full += overflow;
   return stats_;

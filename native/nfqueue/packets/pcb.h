@@ -5,10 +5,9 @@
 #include <list>
 #include <memory>
 
-#include "../netlink/ipsec.h"
-#include "../netlink/queue.h"
-#include "../rules/rules.h"
+#include "../rules/features.h"
 #include "changes.h"
+#include "custody.h"
 #include "fragments.h"
 #include "id_map.h"
 #include "repeats.h"
@@ -25,30 +24,38 @@ struct Room {
   bool Put(const ipoption_record& record, Bytes packet);
 };
 
-class Pcb {
+class Pcb : private Surroundings {
  public:
-  Pcb(Queue& queue, Links& links, IpsecPolicies& ipsec)
-      : queue_(queue), links_(links), ipsec_(ipsec), transit_(links) {}
+  explicit Pcb(const Surroundings& around)
+      : Surroundings(around), custody_(around, stats_), transit_(links) {}
 
   Status Open();
   void Close();
   void Configure(const ipoption_config& config, const Features& features);
+  // Of the socket's turn, and its link.
+  void Place(uint64_t tag, uint32_t ifindex);
 
   // Takes a batch from the kernel. Records go to `room` as far as they can, and else wait.
   // Returns true if the kernel has no more.
   bool Receive(Room* room);
+  // Takes all that waits, within reason.
+  void Drain();
   // How long the last packet of that batch had waited in the kernel.
   uint64_t lag() const;
   // Hands over records that wait.
   void Read(Room& room);
   bool has_records() const { return !unread_.empty(); }
-  // Takes the verdicts of the device ABI off `verdicts`, up to the first that is bad. Unless
-  // `new_flows` is set, a replacement of another flow is bad, with the error kNewFlow.
-  static constexpr int kNewFlow = -1;
-  Status Write(Bytes& verdicts, bool new_flows, uint32_t& late);
+  // Takes a packet that the kernel no longer has.
+  void Adopt(Packet packet);
+  // Takes the verdicts of the device ABI, up to the first that is bad.
+  Status Write(Bytes verdicts, uint32_t& late);
 
-  // Gives the kernel the verdicts so far. Returns false if the calling thread could not.
+  // Lets go the packets that are decided so far. Returns false if the calling thread could not.
   bool Flush();
+  // Until the kernel has no more packets or answers.
+  void FlushAll();
+  bool has_verdicts() const { return custody_.leaving(); }
+  uint32_t TakeLate() { return custody_.TakeLate(); }
 
   // Call Expire at expire_at().
   uint64_t expire_at() const;
@@ -65,41 +72,17 @@ class Pcb {
   ipoption_stats& stats();
 
  private:
-  // What has become of a packet. Each but the first has a counter, and is the tag of its verdict.
-  enum Fate : uint32_t {
-    kUncounted,
-    kReinjected,
-    kDropped,
-    kQueueFull,
-    kRateLimited,
-    kExpired,
-    kClosed,
-    kEvicted,
-    kFailed,
-    kHandedOver
-  };
-
-  // A packet in the kernel.
-  struct Carrier {
-    uint64_t time_ns = 0;
-    uint64_t fingerprint = 0;
-    uint64_t fixed_headers = 0;  // where the kernel wants them kept
-    uint32_t id = 0;
-    uint16_t header_size = 0;
-    bool held = false;  // or else it was a copy
-  };
-
   // The fragments of a datagram wait in the kernel as they came. The reader gets their sum.
   struct Fragments {
-    std::vector<Carrier> carriers;
+    std::vector<Kept*> carriers;
+    Identity identity;
     size_t longest = 0;
     uint32_t id = 0;
   };
 
   struct Held {
-    Carrier carrier;
+    Kept* carrier = nullptr;               // none for a copy
     std::unique_ptr<Fragments> fragments;  // if set, in place of `carrier`
-    Identity identity;
     uint64_t since = 0;
     uint32_t charge = 0;
     uint32_t ifindex = 0;
@@ -124,17 +107,15 @@ class Pcb {
 
   bool EvadesIpsec(const Packet& packet, const ipoption_class& cls) const;
   bool Wants(const Packet& packet, const ipoption_class& cls) const;
-  void Arrive(Packet& packet, Room* room);
+  void Arrive(Packet& packet, Room* room, bool gone = false);
   void Offer(const Packet& packet, const ipoption_class& cls, Held&& held, Room* room);
   bool WithinRate(uint64_t time_ns);
   bool Fits(uint32_t charge) const;
-  uint64_t& Counter(Fate fate);
-  void CountLost(uint32_t tag);
   Queue::Verdict fallback() const {
     return config_.flags & IPOPTION_F_FALLBACK_DROP ? Queue::kDrop : Queue::kAccept;
   }
   void Release(const Held& held, Fate fate);
-  void Decide(const Carrier& carrier, Queue::Verdict verdict, Fate tag);
+  void Decide(Kept* carrier, Queue::Verdict verdict, Fate fate);
   void TurnAway(const Held& held, Fate cause);
   void Settle(uint64_t id, const Held& held, Fate fate);
   void Finish(uint64_t id, const Held& held, Fate fate);
@@ -146,14 +127,14 @@ class Pcb {
   void Forget(Datagrams::iterator datagram, Fate cause);
 
   // In pcb_verdicts.cc.
-  Status Replace(const Held& held, Bytes replacement, bool new_flows);
-  Status Check(const Carrier& carrier, Bytes packet) const;
-  Status ReplaceFragments(const Held& held, bool new_flow);
-  void Replace(const Carrier& carrier, Bytes packet, uint32_t ifindex, bool new_flow, Fate tag);
+  Status Replace(const Held& held, Bytes replacement);
+  const char* InPlaceObstacle(const Kept& carrier, Bytes packet) const;
+  const char* FitInPlace(std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces) const;
+  Status Substitute(const std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces,
+                    bool in_place, bool new_flow);
 
-  Queue& queue_;
-  Links& links_;
-  IpsecPolicies& ipsec_;
+  ipoption_stats stats_ = {};
+  Custody custody_;
   TransitTest transit_;
   Repeats repeats_;
 
@@ -161,11 +142,11 @@ class Pcb {
   ipoption_filter filter_ = {};
   ipoption_limiter limiter_ = {};
   Features features_;
-  ipoption_stats stats_ = {};
 
   uint64_t now_ = 0;  // these two as of the batch
   uint64_t wall_ns_ = 0;
   uint64_t last_arrival_ = 0;
+  uint64_t placed_ns_ = 0;
   uint64_t last_id_ = 0;
   IdMap<Held> held_;      // read or not
   IdMap<Unread> unread_;  // held or not
@@ -173,6 +154,8 @@ class Pcb {
   std::map<DatagramKey, Datagrams::iterator> datagram_index_;
   uint64_t fragment_bytes_ = 0;
   Buffer replacement_;
+  std::vector<Kept*> carriers_, substitutes_;  // these three only save allocations
+  std::vector<Bytes> pieces_;
   bool expired_ = false;
   std::optional<Fate> abandoning_;
 };

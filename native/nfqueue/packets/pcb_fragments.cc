@@ -61,7 +61,8 @@ void Pcb::Complete(Datagrams::iterator datagram, Packet packet, Room* room) {
   if (whole.empty()) return TurnAway(held, kFailed);
   ipoption_class cls;
   ipoption_classify(whole.data(), whole.size(), packet.family, &cls);
-  if (!Wants(packet, cls)) return Release(held, kUncounted);
+  if (!Wants(packet, cls)) return Release(held, kPassed);
+  if (held.fragments) held.fragments->identity = Identity(whole, packet.family);
   packet.data = whole;
   held.since = now_;
   held.ifindex = packet.ifindex;

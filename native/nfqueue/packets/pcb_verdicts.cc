@@ -5,10 +5,6 @@
 namespace ipoption::nfqueue {
 namespace {
 
-constexpr size_t kLeastMtu6 = 1280;
-
-constexpr char kTooLong[] = "the nfqueue back end cannot take more than 65531 bytes";
-
 // A verdict cannot add a packet, so a replacement must fit into as many as are held. If it can, it
 // is cut where the original was. IPv4 fragments can be cut again on the way out.
 std::vector<Buffer> Refragment(const Buffer& packet, int family, size_t longest, size_t count,
@@ -22,9 +18,15 @@ std::vector<Buffer> Refragment(const Buffer& packet, int family, size_t longest,
   return {};
 }
 
+bool HasIoam(Bytes packet) {
+  constexpr uint32_t kIoam = 0x31;
+  ipoption_class cls;
+  return ipoption_classify(packet.data, packet.size, 6, &cls) && cls.types.word[0] >> kIoam & 1;
+}
+
 }  // namespace
 
-Status Pcb::Write(Bytes& verdicts, bool new_flows, uint32_t& late) {
+Status Pcb::Write(Bytes verdicts, uint32_t& late) {
   while (verdicts.size) {
     auto verdict = verdicts.As<ipoption_verdict>();
     bool reinject = verdict.verdict == IPOPTION_REINJECT;
@@ -35,14 +37,17 @@ Status Pcb::Write(Bytes& verdicts, bool new_flows, uint32_t& late) {
     }
 
     const Held* held = held_.Find(verdict.id);
+    if (held && held->carrier && held->carrier->taken) {
+      Finish(verdict.id, *std::exchange(held, nullptr), kExpired);
+      expired_ = true;
+    }
     if (!held || unread_.Find(verdict.id)) {
       stats_.late_verdicts++;
       late++;
     } else if (!verdict.length) {
       Finish(verdict.id, *held, reinject ? kReinjected : kDropped);
     } else {
-      Status status =
-          Replace(*held, verdicts.From(sizeof verdict).First(verdict.length), new_flows);
+      Status status = Replace(*held, verdicts.From(sizeof verdict).First(verdict.length));
       if (!status.ok()) return status;
       Settle(verdict.id, *held, kReinjected);
     }
@@ -51,72 +56,111 @@ Status Pcb::Write(Bytes& verdicts, bool new_flows, uint32_t& late) {
   return {};
 }
 
-Status Pcb::Replace(const Held& held, Bytes replacement, bool new_flows) {
+// A verdict takes a replacement where it can. Any other re-enters, and its original is dropped.
+Status Pcb::Replace(const Held& held, Bytes replacement) {
   const int family = filter_.family;
+  const Fragments* fragments = held.fragments.get();
   Buffer& packet = replacement_;
   packet.assign(replacement.begin(), replacement.end());
   if (!ipoption_header_finish(packet.data(), packet.size(), family)) return {EBADMSG, "sendmsg"};
-  Identity identity(packet, family);
-  bool same_options = identity.hop_options == held.identity.hop_options;
-  if (family == 6 && !AcceptableIpv6(packet, same_options)) return {EBADMSG, "sendmsg"};
-  bool new_flow = !identity.SameFlow(held.identity);
-  if (new_flow && !new_flows) return {kNewFlow};
+  const Identity before = fragments ? fragments->identity : Identity(held.carrier->data(), family);
+  const Identity after(packet, family);
+  if (family == 6 && !AcceptableIpv6(packet, after.hop_options == before.hop_options)) {
+    return {EBADMSG, "sendmsg"};
+  }
 
-  if (held.fragments) return ReplaceFragments(held, new_flow);
-  Status status = Check(held.carrier, packet);
-  if (status.ok()) Replace(held.carrier, packet, held.ifindex, new_flow, kReinjected);
-  return status;
+  std::vector<Buffer> split;
+  auto view = [&] {
+    split.empty() ? pieces_.assign(1, packet) : pieces_.assign(split.begin(), split.end());
+  };
+  if (fragments) {
+    carriers_ = fragments->carriers;
+    split = Refragment(packet, family, fragments->longest, carriers_.size(), fragments->id);
+  } else {
+    carriers_.assign(1, held.carrier);
+  }
+  view();
+  // Connection tracking, marks and the PREROUTING rules must see another flow anew.
+  const bool new_flow = !after.SameFlow(before);
+  const char* change = new_flow                     ? "change addresses, ports or protocol"
+                       : fragments && split.empty() ? "send more fragments than came"
+                                                    : FitInPlace(carriers_, pieces_);
+  if (!change) return Substitute(carriers_, pieces_, true, false);
+
+  Packet original = carriers_[0]->packet();
+  if (new_flow) original.mark = 0;
+  const char* obstacle = custody_.Obstacle(original);
+  if (!obstacle && family == 6 && links.Find(original.ifindex)->state.records_ioam &&
+      HasIoam(packet)) {
+    obstacle = "the kernel would add this node to its IOAM trace once more (ioam6_enabled)";
+  }
+  if (obstacle) {
+    return Refused(std::string("the nfqueue back end cannot ") + change +
+                   " unless the packet re-enters, and " + obstacle);
+  }
+  split.clear();
+  if (fragments && packet.size() > fragments->longest) {
+    split = Split(packet, family, fragments->longest, fragments->id);
+  }
+  view();
+  return Substitute(carriers_, pieces_, false, new_flow);
 }
 
-// Refuses what the kernel would drop without a word.
-Status Pcb::Check(const Carrier& carrier, Bytes packet) const {
-  if (packet.size > Queue::kPacketMax) return Refused(kTooLong);
-  if (packet.size < carrier.header_size) {
-    return Refused("the nfqueue back end cannot take a packet shorter than the original's header");
+// The kernel would drop such a replacement without a word.
+const char* Pcb::InPlaceObstacle(const Kept& carrier, Bytes packet) const {
+  const int family = filter_.family;
+  if (packet.size > Queue::kPacketMax) return "take more than 65531 bytes";
+  if (!features_.replaces) return "change a packet in a user namespace";
+  if (packet.size < ipoption_options_end(carrier.data().data, family)) {
+    return "take a packet shorter than the original's header";
   }
-  if (!features_.replaces) {
-    return Refused("this kernel lets the nfqueue back end change no packet in a user namespace");
+  if (features_.replaces_headers) return nullptr;
+  if (FixedHeaders(packet, family) != FixedHeaders(carrier.data(), family)) {
+    return "change IP options, extension headers or fragments on this kernel";
   }
-  if (features_.replaces_headers) return {};
-  if (FixedHeaders(packet, filter_.family) != carrier.fixed_headers) {
-    return Refused(
-        "this kernel does not let the nfqueue back end change a packet's IP options, its extension "
-        "headers or the way it is fragmented");
-  }
-  if (HasTransportHeader(packet, filter_.family)) return {};
-  return Refused("this kernel does not let the nfqueue back end cut a transport header short");
+  return HasTransportHeader(packet, family) ? nullptr
+                                            : "cut a transport header short on this kernel";
 }
 
-Status Pcb::ReplaceFragments(const Held& held, bool new_flow) {
-  auto [carriers, longest, id] = *held.fragments;
-  std::vector<Buffer> pieces =
-      Refragment(replacement_, filter_.family, longest, carriers.size(), id);
-  if (pieces.empty()) {
-    return Refused(filter_.family == 6
-                       ? "the nfqueue back end cannot send more IPv6 fragments than came"
-                       : kTooLong);
-  }
+// Gives each piece the carrier that it fits, since fragments may have come in any order.
+const char* Pcb::FitInPlace(std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces) const {
   for (size_t i = 0; i < pieces.size(); i++) {
-    // They may have come in any order.
-    auto same = std::find_if(carriers.begin() + i, carriers.end(),
-                             [headers = FixedHeaders(pieces[i], filter_.family)](
-                                 const Carrier& one) { return one.fixed_headers == headers; });
-    if (same != carriers.end()) std::swap(carriers[i], *same);
-    if (Status status = Check(carriers[i], pieces[i]); !status.ok()) return status;
+    auto fits = std::find_if(carriers.begin() + i, carriers.end(),
+                             [&](Kept* carrier) { return !InPlaceObstacle(*carrier, pieces[i]); });
+    if (fits == carriers.end()) return InPlaceObstacle(*carriers[i], pieces[i]);
+    std::swap(carriers[i], *fits);
+  }
+  return nullptr;
+}
+
+Status Pcb::Substitute(const std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces,
+                       bool in_place, bool new_flow) {
+  substitutes_.clear();
+  for (size_t i = 0; i < pieces.size(); i++) {
+    const Kept& carrier = *carriers[in_place ? i : 0];
+    Packet packet = carrier.packet();
+    packet.data = pieces[i];
+    if ((packet.new_flow = new_flow)) packet.mark = 0;
+    Kept* kept = ledger.Keep(packet, carrier.fingerprint);
+    if (!kept) {
+      for (Kept* earlier : substitutes_) ledger.Free(earlier);
+      return {ENOMEM, "sendmsg"};
+    }
+    kept->first_length = carrier.first_length;
+    kept->taken |= carrier.taken;
+    kept->changed = true;
+    kept->gone = !in_place;
+    substitutes_.push_back(kept);
   }
   for (size_t i = 0; i < carriers.size(); i++) {
-    if (i < pieces.size()) {
-      Replace(carriers[i], pieces[i], held.ifindex, new_flow, i ? kUncounted : kReinjected);
-    } else {
-      Decide(carriers[i], Queue::kDrop, kUncounted);
-    }
+    in_place&& i < pieces.size() ? ledger.Free(carriers[i])
+                                 : Decide(carriers[i], Queue::kDrop, kUncounted);
+  }
+  for (Kept* kept : substitutes_) {
+    repeats_.Remember(Fingerprint(kept->data(), kept->arrival.time_ns));
+    custody_.Release(kept, Queue::kAccept, kept == substitutes_[0] ? kReinjected : kUncounted);
   }
   return {};
-}
-
-void Pcb::Replace(const Carrier& carrier, Bytes packet, uint32_t ifindex, bool new_flow, Fate tag) {
-  repeats_.Remember(Fingerprint(packet, carrier.time_ns, ifindex));
-  queue_.Replace(carrier.id, packet, new_flow, tag);
 }
 
 }  // namespace ipoption::nfqueue

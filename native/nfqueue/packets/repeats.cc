@@ -22,7 +22,6 @@ Status Repeats::Open() {
 }
 
 void Repeats::Remember(uint64_t fingerprint) {
-  if (!fingerprint) return;
   if (ring_.size() < kRingSize) return ring_.push_back(fingerprint);
   ring_[next_] = fingerprint;
   next_ = (next_ + 1) % kRingSize;
@@ -35,21 +34,24 @@ void Repeats::NewBatch(uint64_t wall_ns) {
   changed_by_ns_ = std::min(changed_by_ns_, wall_ns);
 }
 
-bool Repeats::IsRepeat(uint64_t fingerprint, uint64_t time_ns) {
-  if (!fingerprint) return false;
+uint64_t Repeats::ChangedBy() {
+  bool changed = false;
+  if (!ruleset_news_.ReadNotifications([&](const Message&) { changed = true; }) || changed) {
+    changed_by_ns_ = Now(CLOCK_REALTIME);
+  }
+  return changed_by_ns_;
+}
+
+bool Repeats::IsRepeat(uint64_t fingerprint, uint64_t time_ns, bool twice) {
+  if (!time_ns) return false;
   if (time_ns > newest_ns_) {
     newest_ns_ = time_ns;
     return false;
   }
 
   // Two packets can be alike to the microsecond, so there must also be a cause.
-  if (!std::exchange(looked_, true)) {
-    bool changed = false;
-    if (!ruleset_news_.ReadNotifications([&](const Message&) { changed = true; }) || changed) {
-      changed_by_ns_ = Now(CLOCK_REALTIME);
-    }
-  }
-  if (time_ns > changed_by_ns_ + kAnnouncementLead) return false;
+  if (!std::exchange(looked_, true)) ChangedBy();
+  if (!twice && time_ns > changed_by_ns_ + kAnnouncementLead) return false;
 
   // Packets return in the order in which they left.
   auto from = ring_.begin() + last_found_;

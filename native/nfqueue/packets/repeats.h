@@ -9,10 +9,6 @@
 
 namespace ipoption::nfqueue {
 
-inline uint64_t Fingerprint(Bytes packet, uint64_t time_ns, uint32_t ifindex) {
-  return time_ns ? Hash(packet, time_ns ^ uint64_t{ifindex} << 32) : 0;
-}
-
 class Repeats {
  public:
   Status Open();
@@ -20,9 +16,12 @@ class Repeats {
 
   // For a packet that goes on from this socket's hook.
   void Remember(uint64_t fingerprint);
-  bool IsRepeat(uint64_t fingerprint, uint64_t time_ns);
+  // `twice` says that its link runs the hook twice in any case.
+  bool IsRepeat(uint64_t fingerprint, uint64_t time_ns, bool twice);
   // IsRepeat looks for changes to the ruleset at most once between two calls of this.
   void NewBatch(uint64_t wall_ns);
+  // A time by which the last change to the ruleset had been made.
+  uint64_t ChangedBy();
 
  private:
   Netlink ruleset_news_;

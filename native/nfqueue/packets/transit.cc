@@ -1,12 +1,28 @@
 #include "transit.h"
 
+#include <linux/in_route.h>
 #include <linux/rtnetlink.h>
 
+#include "../../../kernel/common/fragment.h"
+#include "changes.h"
+
 namespace ipoption::nfqueue {
+namespace {
+
+// Whether an SRv6 or RPL routing header names a further hop.
+bool HasSegmentsLeft(Bytes packet) {
+  ipoption_chain repeated;
+  ipoption_chain_walk(packet.data, packet.size, &repeated);
+  auto [next, length, type, left] = packet.From(repeated.next_at).As<std::array<uint8_t, 4>>();
+  return repeated.next_at > 40 && (type == 3 || type == 4) && left;
+}
+
+}  // namespace
 
 // The rules look up the destination alone, in the local table alone.
 bool TransitTest::RulesSuffice(const Packet& packet, const Link& link) const {
   if (packet.mark) return false;
+  if (packet.family == 6 && packet.data.data[24] == 0xfe) return false;  // local on one link alone
   if (packet.family == 4) {
     auto martian = [](uint8_t first) { return first == 0 || first == 127 || first >= 224; };
     const uint8_t* ip = packet.data.data;
@@ -17,29 +33,37 @@ bool TransitTest::RulesSuffice(const Packet& packet, const Link& link) const {
 }
 
 // Asks what the kernel would do with this packet if it went to `destination`.
-TransitTest::Fate TransitTest::Route(const Packet& packet, const uint8_t* destination) {
+TransitTest::Way TransitTest::Route(const Packet& packet, const uint8_t* destination) {
   const uint8_t* ip = packet.data.data;
   size_t size = packet.family == 4 ? 4 : 16;
   rtmsg route = {};
   route.rtm_family = AddressFamily(packet.family);
   route.rtm_dst_len = route.rtm_src_len = size * 8;
   route.rtm_tos = packet.family == 4 ? ip[1] & ~3 : 0;
+  Attributes flow;
+  flow.Add(RTA_SRC, {ip + (packet.family == 4 ? 12 : 8), size})
+      .Add(RTA_DST, {destination, size})
+      .Add(RTA_IIF, BytesOf(packet.ifindex))
+      .Add(RTA_MARK, BytesOf(packet.mark));
+  const Ends ends = EndsOf(packet.data, packet.family);
+  if ((ends.protocol == IPPROTO_TCP || ends.protocol == IPPROTO_UDP) && ends.port[1].size == 2) {
+    flow.Add(RTA_IP_PROTO, BytesOf(ends.protocol))
+        .Add(RTA_SPORT, ends.port[0])
+        .Add(RTA_DPORT, ends.port[1]);
+  }
   Buffer question;
-  AppendMessage(question, RTM_GETROUTE, NLM_F_ACK, BytesOf(route),
-                Attributes()
-                    .Add(RTA_SRC, {ip + (packet.family == 4 ? 12 : 8), size})
-                    .Add(RTA_DST, {destination, size})
-                    .Add(RTA_IIF, BytesOf(packet.ifindex))
-                    .Add(RTA_MARK, BytesOf(packet.mark)));
+  AppendMessage(question, RTM_GETROUTE, NLM_F_ACK, BytesOf(route), flow);
   if (question == last_question_) return last_answer_;
   last_question_ = question;
 
-  uint8_t type = RTN_UNSPEC;
-  int error = socket_.Ask(std::move(question), [&](const Message& message) {
-    type = ParseRouteType(message).value_or(type);
-  });
+  rtmsg answer = {};
+  int error = links_.kernel().Ask(
+      std::move(question), [&](const Message& message) { answer = message.body.As<rtmsg>(); });
   // These two are a martian and the reverse path filter. With no route, the node has still tried.
   if (packet.family == 4 && (error == EINVAL || error == EXDEV)) return last_answer_ = kRefused;
+  if (answer.rtm_type == RTN_BROADCAST && !(answer.rtm_flags & RTCF_LOCAL))
+    return last_answer_ = kBroadcast;
+  const uint8_t type = answer.rtm_type;
   bool local = type == RTN_LOCAL || type == RTN_BROADCAST || type == RTN_ANYCAST;
   return last_answer_ = local ? kDelivered : kForwarded;
 }
@@ -54,18 +78,37 @@ bool TransitTest::HasHopsLeft(const Packet& packet, const ipoption_class& cls) {
   return false;
 }
 
-bool TransitTest::IsTransit(const Packet& packet, const ipoption_class& cls, bool maybe_local) {
+// The kernel announces no change to this setting.
+bool TransitTest::RoutesSegments(uint32_t ifindex) {
+  ifinfomsg link = {};
+  link.ifi_index = ifindex;
+  Buffer question;
+  AppendMessage(question, RTM_GETLINK, NLM_F_ACK, BytesOf(link), {});
+  std::optional<LinkNews> news;
+  links_.kernel().Ask(std::move(question),
+                      [&](const Message& message) { news = ParseLink(message); });
+  return news && news->segment_routing;
+}
+
+bool TransitTest::IsTransit(const Packet& packet, const ipoption_class& cls) {
   const Link* link = links_.Find(packet.ifindex);
   if (!link || cls.flags & IPOPTION_C_MEMBERSHIP) return false;
-  const bool v4 = packet.family == 4;
-  const uint8_t* destination = packet.data.data + (v4 ? 16 : 24);
-  if (v4 ? destination[0] >> 4 == 0xe : destination[0] == 0xff) return link->multicast;
+  if (IsMulticast(packet.data, packet.family)) return link->multicast;
+  const uint8_t* ip = packet.data.data;
 
-  if (!(v4 ? link->unicast : links_.common().unicast || link->state.forces_forwarding))
-    return false;
-  if (!maybe_local && RulesSuffice(packet, *link)) return true;
-  Fate fate = Route(packet, destination);
-  return fate == kForwarded || (fate == kDelivered && HasHopsLeft(packet, cls));
+  if (packet.family == 6) {
+    if (!links_.common().unicast && !link->state.forces_forwarding) return false;
+    bool steered = ip[40] != cls.protocol && HasSegmentsLeft(packet.data);
+    return (steered ? RoutesSegments(packet.ifindex) : RulesSuffice(packet, *link)) ||
+           Route(packet, ip + 24) == kForwarded;
+  }
+  // The rules let a packet with a source route through whatever its destination.
+  const bool broadcasts = link->state.forwards_broadcasts;
+  if (!link->unicast && !broadcasts) return false;
+  if (!cls.route_at && !broadcasts && RulesSuffice(packet, *link)) return true;
+  Way way = Route(packet, ip + 16);
+  if (way == kBroadcast) return true;
+  return link->unicast && (way == kForwarded || (way == kDelivered && HasHopsLeft(packet, cls)));
 }
 
 }  // namespace ipoption::nfqueue

@@ -1,11 +1,13 @@
 #include "privilege.h"
 
+#include <grp.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <cstdint>
+#include <initializer_list>
 
 namespace ipoption::nfqueue {
 namespace {
@@ -23,6 +25,32 @@ struct Capabilities {
 
 bool HasCapability(int capability) {
   return Capabilities().sets[0].effective & CAP_TO_MASK(capability);
+}
+
+void PassOnCapabilities() {
+  Capabilities capabilities;
+  auto& low = capabilities.sets[0];
+  low.inheritable |= low.permitted & (CAP_TO_MASK(CAP_NET_ADMIN) | CAP_TO_MASK(CAP_NET_RAW));
+  capabilities.Apply();
+  for (int one : {CAP_NET_ADMIN, CAP_NET_RAW})
+    prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, one, 0, 0);
+}
+
+// Root would still own most files. Other services run as nobody, and could stop it. A user
+// namespace may have no other user.
+void KeepOnlyNetAdmin() {
+  constexpr uid_t kUnused = 65533;
+  prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0);
+  prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+  for (int one = 0; one < 64; one++) prctl(PR_CAPBSET_DROP, one, 0, 0, 0);
+  if (geteuid() == 0 && setresgid(kUnused, kUnused, kUnused) == 0) {
+    setgroups(0, nullptr);
+    [[maybe_unused]] int failed = setresuid(kUnused, kUnused, kUnused);
+  }
+  Capabilities capabilities;
+  capabilities.sets[0] = {CAP_TO_MASK(CAP_NET_ADMIN), CAP_TO_MASK(CAP_NET_ADMIN), 0};
+  capabilities.sets[1] = {};
+  capabilities.Apply();
 }
 
 // The others cannot be given up in advance: setuid() runs in every thread, and the C library ends

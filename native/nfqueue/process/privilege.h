@@ -10,6 +10,11 @@ namespace ipoption::nfqueue {
 // Whether the calling thread has it now.
 bool HasCapability(int capability);
 
+// Lets a program that the calling thread starts have CAP_NET_ADMIN and CAP_NET_RAW, if it has them.
+void PassOnCapabilities();
+// For the guardian, once it has opened all that it needs.
+void KeepOnlyNetAdmin();
+
 // Belongs to the thread that makes it.
 class PrivilegeKeeper {
  public:

@@ -1,31 +1,19 @@
 #include "features.h"
 
-#include <sys/utsname.h>
-
-#include <array>
-#include <cstdio>
 #include <mutex>
 
 #include "../netlink/nftables.h"
-#include "bpf.h"
 
 namespace ipoption::nfqueue {
 namespace {
 
-// The checks came with 7.2, and went back into 6.18.61, from which the vendors of the releases
-// between take their fixes. Only a packet could test for them, and it would be lost.
-bool ChecksReplacements() {
-  utsname system = {};
-  uname(&system);
-  std::array<int, 3> release = {};
-  sscanf(system.release, "%d.%d.%d", &release[0], &release[1], &release[2]);
-  return release >= std::array{6, 18, 61};
-}
+std::mutex known_mutex;
+Features known[2];
 
 Status Probe(int family, Features& features) {
   Netlink owner;
   if (Status status = owner.Open(NETLINK_NETFILTER); !status.ok()) return status;
-  std::string name = TableName(owner.port(), "probe-");
+  std::string name = kTablePrefix + ("probe-" + std::to_string(Random())) + kTableSuffix;
   Transaction table(family, name);
   table.AddOwnedTable();
   table.AddChain("probe");
@@ -50,25 +38,33 @@ Status Probe(int family, Features& features) {
            : works(compat) ? Features::kCompat
                            : Features::kMissing;
   };
-  features.queue = way(Rule().Queue(0, true, false), Rule().Queue(0, true, true));
+  features.queue = way(Rule().Queue(0, false), Rule().Queue(0, true));
   features.log = way(Rule().Log(0, false), Rule().Log(0, true));
   features.fib = works(Rule().Hide().AddressType(NFTA_FIB_F_DADDR).IsNumber(0));
   features.hash = works(Rule().Hide().Header(0, 4).Hash(4, 2).IsNumber(0));
   features.ipsec = works(Rule().Decrypted());
-  features.bpf = works(Rule().Matches(HasSourceRouteHops()));
   // Where a user namespace's rules may not write to packets, its verdicts may not either.
   features.replaces = attempt(Rule().Hide().Header(1, 1).WriteHeader(1, 1)) != EPERM;
-  features.replaces_headers = !ChecksReplacements();
   return {failure, "sendmsg"};
 }
 
 }  // namespace
 
+Status CheckAccess() {
+  Netlink kernel;
+  Status status = kernel.Open(NETLINK_NETFILTER);
+  if (status.ok()) {
+    status = {
+        kernel.Ask(NetfilterMessage(NFNL_SUBSYS_NFTABLES, NFT_MSG_GETGEN, NLM_F_ACK, 0, 0, {})),
+        "sendmsg"};
+  }
+  if (status.error != EPROTONOSUPPORT && status.error != EINVAL) return status;
+  return {EPROTONOSUPPORT, status.syscall, "the nfqueue back end needs nf_tables in the kernel"};
+}
+
 // A trial that fails costs the kernel a grace period, so a process makes them once.
 Status ProbeFeatures(int family, Features& features) {
-  static std::mutex mutex;
-  static Features known[2];
-  std::lock_guard lock(mutex);
+  std::lock_guard lock(known_mutex);
   Features& cached = known[family == 6];
   if (!cached.queue || !cached.log || !cached.fib || !cached.hash) {
     Features found;
@@ -77,6 +73,11 @@ Status ProbeFeatures(int family, Features& features) {
   }
   features = cached;
   return {};
+}
+
+void RememberFeatures(int family, const Features& features) {
+  std::lock_guard lock(known_mutex);
+  known[family == 6] = features;
 }
 
 Status CheckFeatures(const Features& features, const ipoption_config& config, bool has_log_group) {

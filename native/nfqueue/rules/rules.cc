@@ -6,18 +6,20 @@
 
 #include <climits>
 
-#include "bpf.h"
+#include "../process/line.h"
+#include "tag.h"
 
 namespace ipoption::nfqueue {
 namespace {
 
 constexpr char kPrerouting[] = "prerouting";
+constexpr char kLast[] = "last";
 constexpr char kInput[] = "input";
 constexpr char kOutput[] = "output";
 constexpr char kTransit[] = "transit";
 constexpr char kMulticast[] = "multicast";
 constexpr char kMembership[] = "membership";
-constexpr char kFlows[] = "flows";
+constexpr char kAddresses[] = "addresses";
 
 // A packet is selected by its options, and then delivered to one member.
 struct Chains {
@@ -34,9 +36,9 @@ constexpr Chains kListenChains = {"select-listen", "deliver-decrypted", true, "d
 constexpr uint32_t kCopyingFlags = IPOPTION_F_RECVLOCAL | IPOPTION_F_LISTEN | IPOPTION_F_MEMBERSHIP;
 constexpr uint32_t kFlowBuckets = 256;
 // With more than these, the kernel does not narrow by them.
-constexpr size_t kTypesMax = 16;
+constexpr size_t kTypesMax = 8;
 constexpr size_t kProtocolsMax = 64;
-constexpr size_t kBridgeAddressesMax = 64;
+constexpr uint32_t kOptionBytesMax = 40;
 
 class RuleWriter {
  public:
@@ -45,16 +47,27 @@ class RuleWriter {
         plan_(plan),
         filter_(plan.filter),
         members_(members),
-        v4_(filter_.family == 4) {}
+        v4_(filter_.family == 4),
+        copies_(filter_.flags & IPOPTION_F_COPY) {}
 
   void Write() {
-    if (members_.size() > 1) WriteFlowMap();
+    for (const char* chain : {kTransit, kMulticast, kMembership}) out_.AddChain(chain);
+    for (const Chains& chains : {kTransitChains, kLocalChains, kListenChains}) {
+      out_.AddChain(chains.select);
+      out_.AddChain(chains.deliver);
+    }
+    if (plan_.trial_port) {
+      Rule trial = OfProtocol(IPOPTION_PROTO_UDP).OnLink(NFT_META_IIF, kLoopback);
+      trial.Transport(2, 2).Compare(NFT_CMP_EQ, BytesOf(plan_.trial_port));
+      out_.AddRule(kPrerouting,
+                   trial.Queue(kGuardianQueue, plan_.features.queue == Features::kCompat));
+    }
     for (const Rule& rule : MembershipMessages()) Enter(kPrerouting, rule, kMembership);
     if (filter_.flags & IPOPTION_F_MEMBERSHIP) WriteMembership();
-    Enter(kPrerouting, WithOptions(), kTransit);
+    Enter(kPrerouting, WithOptions(), kTransitChains.select);
+    WriteSelect(kTransitChains, kTransit);
     WriteTransit();
     WriteMulticast();
-    WriteSelect(kTransitChains);
     WriteDeliver(kTransitChains);
     if (filter_.flags & kCopyingFlags) WriteDeliver(kLocalChains);
     if (filter_.flags & IPOPTION_F_LISTEN) WriteListen();
@@ -64,7 +77,7 @@ class RuleWriter {
     for (const Rule& rule : Listened()) Enter(kOutput, rule, kLocalChains.deliver);
     for (const Rule& rule : MembershipMessages()) Enter(kOutput, rule, kLocalChains.deliver);
     Enter(kOutput, WithOptions(), kLocalChains.select);
-    WriteSelect(kLocalChains);
+    WriteSelect(kLocalChains, kLocalChains.deliver);
   }
 
  private:
@@ -94,30 +107,40 @@ class RuleWriter {
     }
   }
 
-  // The kernel tests a byte of the header much faster than it evaluates anything else.
+  // The kernel tests a byte of the header much faster than it evaluates anything else. nft cannot
+  // read every name in /etc/protocols, and prints a range as numbers.
   Rule OfProtocol(uint8_t protocol) const {
-    Rule rule;
-    // nft cannot read every name in /etc/protocols.
-    if (IPOPTION_SET_HAS(filter_.listens, protocol) && protocol != IPOPTION_PROTO_RSVP) rule.Hide();
-    return (v4_ ? rule.Header(9, 1) : rule.Meta(NFT_META_L4PROTO)).Is({protocol});
+    Rule rule = v4_ ? Rule().Header(9, 1) : Rule().Meta(NFT_META_L4PROTO);
+    bool rare = IPOPTION_SET_HAS(filter_.listens, protocol) && protocol != IPOPTION_PROTO_RSVP;
+    return rare ? rule.Range(NFT_RANGE_EQ, BytesOf(protocol), BytesOf(protocol))
+                : rule.Is({protocol});
+  }
+
+  // For a packet that re-enters from a turn up to this rank.
+  Rule HasTagPriority(uint64_t rank) const {
+    return Rule()
+        .Meta(NFT_META_PRIORITY)
+        .Range(NFT_RANGE_EQ, BytesOf(TagPriority(0)), BytesOf(TagPriority(rank)));
+  }
+
+  Rule TagAddressIs(Rule rule, nft_range_ops how, uint64_t rank) const {
+    const uint64_t first = plan_.tag & ~kTagRanks;
+    return rule.Payload(NFT_PAYLOAD_LL_HEADER, 0, 6)
+        .Range(how, BytesOf(TagAddress(first)), BytesOf(TagAddress(first | rank)));
   }
 
   Rule OnEthernet(Rule rule) const {
     return rule.Meta(NFT_META_IIFTYPE).Compare(NFT_CMP_EQ, BytesOf<uint16_t>(ARPHRD_ETHER));
   }
 
-  Rule FirstOptionIs(Rule rule, uint8_t type) const {
-    return rule.Header(v4_ ? 20 : 42, 1).Is({type});
-  }
-
   Rule FragmentOf(uint8_t protocol) const {
     return v4_ ? OfProtocol(protocol).Header(6, 2).Mask({0x3f, 0xff}).IsNot({0, 0})
-               : Rule().FragmentHeader().Is({protocol});
+               : Rule().Extension(IPOPTION_PROTO_FRAGMENT, 0).Is({protocol});
   }
 
   Rule WholeOf(uint8_t protocol) const {
     return v4_ ? OfProtocol(protocol).Header(6, 2).Mask({0x3f, 0xff}).Is({0, 0})
-               : OfProtocol(protocol).FragmentHeader(NFT_EXTHDR_F_PRESENT).Is({0});
+               : OfProtocol(protocol).HasExtension(IPOPTION_PROTO_FRAGMENT).Is({0});
   }
 
   std::vector<Rule> Listened() const {
@@ -165,44 +188,52 @@ class RuleWriter {
 
   // `accept` ends only this table's say. The packet goes on to the next hook.
   void WriteTransit() {
+    // A packet that re-enters has had its copies, and the turns from the newest down to its tag.
+    const uint64_t rank = copies_ ? kTagRanks : plan_.tag & kTagRanks;
+    const Topology& topology = plan_.topology;
+    out_.AddRule(kTransit, TagAddressIs({}, NFT_RANGE_EQ, rank).Accept());
+    if (!topology.addresses.empty()) out_.AddRule(kTransit, HasTagPriority(rank).Accept());
     // A VRF runs the hook a second time, and cannot resume a packet from there.
-    if (plan_.topology.has_vrf) {
-      out_.AddRule(kTransit, Rule().Meta(NFT_META_IIFKIND).IsName("vrf").Accept());
-    }
-    if (v4_) {
-      out_.AddRule(kTransit, OfProtocol(IPOPTION_PROTO_IGMP).Accept());
-      out_.AddRule(kTransit, Rule().Header(16, 1).Mask({0xf0}).Is({0xe0}).Goto(kMulticast));
-    } else {
-      out_.AddRule(kTransit, Rule().Header(24, 1).Is({0xff}).Goto(kMulticast));
-      out_.AddRule(kTransit, Rule().Header(24, 2).Mask({0xff, 0xc0}).Is({0xfe, 0x80}).Accept());
-    }
+    out_.AddRule(kTransit, Rule().Meta(NFT_META_IIFKIND).IsName("vrf").Accept());
+    Rule multicast =
+        v4_ ? Rule().Header(16, 1).Mask({0xf0}).Is({0xe0}) : Rule().Header(24, 1).Is({0xff});
+    out_.AddRule(kTransit, multicast.Goto(kMulticast));
     out_.AddRule(kTransit, Rule().Meta(NFT_META_PKTTYPE).IsNot({PACKET_HOST}).Accept());
 
     // br_netfilter shows the hook every frame as if it were for this host.
-    for (const auto& [bridge, addresses] : plan_.topology.bridges) {
-      if (addresses.size() > kBridgeAddressesMax) continue;
-      Rule bridged = OnEthernet(Rule().OnLink(NFT_META_IIF, bridge));
-      for (const MacAddress& address : addresses) {
-        bridged.Payload(NFT_PAYLOAD_LL_HEADER, 0, 6).Compare(NFT_CMP_NEQ, BytesOf(address));
-      }
-      out_.AddRule(kTransit, bridged.Accept());
+    auto skip_bridged = [&](const char* kind) {
+      Rule rule = OnEthernet(Rule().Meta(NFT_META_IIFKIND).IsName(kind));
+      rule = TagAddressIs(rule, NFT_RANGE_NEQ, kTagRanks);
+      rule.Meta(NFT_META_IIFNAME).Payload(NFT_PAYLOAD_LL_HEADER, 0, 6, 4);
+      out_.AddRule(kTransit, rule.IsNotIn(kAddresses).Accept());
+    };
+    if (!topology.addresses.empty()) {
+      out_.SetAddresses(kAddresses, topology.addresses);
+      skip_bridged("bridge");
+      if (topology.has_bridged_vlan) skip_bridged("vlan");
     }
 
-    Rule foreign;
-    foreign.AddressType(NFTA_FIB_F_DADDR).IsNotNumber(RTN_LOCAL);
-    out_.AddRule(
-        kTransit,
-        foreign.IsNotNumber(v4_ ? RTN_BROADCAST : RTN_ANYCAST).Goto(kTransitChains.select));
-    if (!v4_) return;
-    Rule routed;
-    routed.Header(0, 1).Mask({0x0f}).Compare(NFT_CMP_GT, Buffer{6});
-    if (plan_.features.bpf) routed.Matches(HasSourceRouteHops());
-    out_.AddRule(kTransit, routed.Goto(kTransitChains.select));
+    auto pass = [&](Rule rule) { Pass(kTransit, rule); };
+    auto destination = [] { return Rule().AddressType(NFTA_FIB_F_DADDR); };
+    pass(destination().IsNotNumber(RTN_LOCAL).IsNotNumber(v4_ ? RTN_BROADCAST : RTN_ANYCAST));
+    // What is addressed to the node may still go on.
+    if (!v4_) return pass(Rule().Extension(IPOPTION_PROTO_ROUTING, 3).IsNot({0}));
+    for (uint8_t type : {IPOPTION_TYPE_LSRR, IPOPTION_TYPE_SSRR})
+      pass(Rule().HasOption(type).Is({1}));
+    for (uint32_t ifindex : topology.broadcasts) {
+      pass(destination().IsNumber(RTN_BROADCAST).OnLink(NFT_META_IIF, ifindex));
+    }
+  }
+
+  void Pass(const char* chain, Rule rule) {
+    out_.AddRule(chain, members_.size() == 1 ? Deliver(kTransitChains, rule, members_[0])
+                                             : rule.Goto(kTransitChains.deliver));
   }
 
   void WriteMulticast() {
     if (plan_.topology.multicast.empty()) return;
     if (v4_) {
+      out_.AddRule(kMulticast, OfProtocol(IPOPTION_PROTO_IGMP).Accept());
       out_.AddRule(kMulticast, Rule().Header(16, 3).Is({224, 0, 0}).Accept());
     } else {
       out_.AddRule(kMulticast,
@@ -212,13 +243,13 @@ class RuleWriter {
     // What the node sends to a group comes back to this hook.
     out_.AddRule(kMulticast, Rule().AddressType(NFTA_FIB_F_SADDR).IsNumber(RTN_LOCAL).Accept());
     for (uint32_t ifindex : plan_.topology.multicast) {
-      out_.AddRule(kMulticast, Rule().OnLink(NFT_META_IIF, ifindex).Goto(kTransitChains.select));
+      Pass(kMulticast, Rule().OnLink(NFT_META_IIF, ifindex));
     }
   }
 
   void WriteProtocols(const Chains& chains) {
     Rule others;
-    others.Hide().Meta(NFT_META_L4PROTO);
+    others.Meta(NFT_META_L4PROTO);
     size_t count = 0;
     for (uint32_t protocol = 0; protocol < 256; protocol++) {
       // nftables stops at these, where the classifier goes on.
@@ -226,93 +257,86 @@ class RuleWriter {
           !v4_ && (protocol == IPOPTION_PROTO_AH || protocol == IPOPTION_PROTO_DSTOPTS);
       if (!IPOPTION_SET_HAS(filter_.protocols, protocol) && !extension) continue;
       if (++count > kProtocolsMax) return;
-      others.IsNot({static_cast<uint8_t>(protocol)});
+      others.Range(NFT_RANGE_NEQ, BytesOf<uint8_t>(protocol), BytesOf<uint8_t>(protocol));
     }
     out_.AddRule(chains.select, count ? others.Accept() : Rule().Accept());
   }
 
-  void WriteSelect(const Chains& chains) {
+  void WriteSelect(const Chains& chains, const char* next) {
+    auto add = [&](Rule rule) { out_.AddRule(chains.select, rule); };
+    auto want = [&](Rule rule) { add(rule.Goto(next)); };
     // The fragments of a local IPv6 packet do not all show what the whole is.
-    if (chains.local && !v4_) {
-      out_.AddRule(chains.select,
-                   Rule().FragmentHeader(NFT_EXTHDR_F_PRESENT).Is({1}).Goto(chains.deliver));
-    }
+    if (chains.local && !v4_) want(Rule().HasExtension(IPOPTION_PROTO_FRAGMENT).Is({1}));
     WriteProtocols(chains);
-    auto want = [&](Rule rule, bool needs_alert) {
-      if (plan_.features.bpf && (needs_alert || filter_.alert_count)) {
-        rule.Matches(
-            HasAlert(filter_.family, {filter_.alerts, filter_.alerts + filter_.alert_count}));
-      }
-      if (members_.size() == 1)
-        return out_.AddRule(chains.select, Deliver(chains, rule, members_[0]));
-      out_.AddRule(chains.select, rule.Goto(chains.deliver));
-    };
+    const uint32_t first = v4_ ? 20 : 42;
+    const uint8_t alert = v4_ ? IPOPTION_TYPE_RA4 : IPOPTION_TYPE_RA6;
+    if (filter_.alert_count) {
+      Rule others = Rule().Header(first, 1).Is({alert}).Header(first + 2, 2);
+      for (uint32_t i = 0; i < filter_.alert_count; i++)
+        others.Compare(NFT_CMP_NEQ, BytesOf(htons(filter_.alerts[i])));
+      add(others.Accept());
+    }
 
-    std::vector<uint8_t> types;
+    if (filter_.flags & IPOPTION_F_RSVP) want(OfProtocol(IPOPTION_PROTO_RSVP));
+    if (filter_.flags & IPOPTION_F_RTCP) {
+      Rule report = OfProtocol(IPOPTION_PROTO_UDP);
+      want(report.Transport(8, 1).Mask({0xc0}).Is({0x80}).Transport(9, 1).Mask({0xe0}).Is({0xc0}));
+      want(FragmentOf(IPOPTION_PROTO_UDP));
+    }
+    if (!v4_ && filter_.flags & (IPOPTION_F_RSVP | IPOPTION_F_RTCP)) {
+      want(OfProtocol(IPOPTION_PROTO_AH));
+      want(FragmentOf(IPOPTION_PROTO_AH));
+      want(FragmentOf(IPOPTION_PROTO_DSTOPTS));
+    }
+
+    Buffer types;
     for (uint32_t type = 0; type < 256; type++) {
       if (filter_.types.word[type >> 6] >> (type & 63) & 1) types.push_back(type);
     }
-    if (!types.empty() &&
-        (types[0] == IPOPTION_TYPE_ANY || types.size() > kTypesMax || !plan_.features.bpf)) {
-      return want({}, false);
+    if (types.empty()) return;
+    if (filter_.alert_count) types = {alert};
+    if (types[0] == IPOPTION_TYPE_ANY || types.size() > kTypesMax) return want({});
+    // nftables cannot walk options. But a wanted one has its type in one of their bytes.
+    for (uint32_t at = first; at < first + kOptionBytesMax; at++) {
+      if (v4_ && at > first && at % 4 == 0)
+        add(Rule().Header(0, 1).Is({uint8_t(0x40 | at / 4)}).Accept());
+      if (!v4_ && at % 8 == 0) add(Rule().Header(41, 1).Is({uint8_t(at / 8 - 6)}).Accept());
+      for (uint8_t type : types) want(Rule().Header(at, 1).Is({type}));
     }
-    // Most packets have one option, and need no walk.
-    for (uint8_t type : types) want(FirstOptionIs({}, type), false);
-    if (filter_.flags & IPOPTION_F_RSVP && plan_.features.bpf) {
-      want(FirstOptionIs(OfProtocol(IPOPTION_PROTO_RSVP),
-                         v4_ ? IPOPTION_TYPE_RA4 : IPOPTION_TYPE_RA6),
-           false);
-    }
-    for (uint8_t type : types) want(Rule().Matches(HasOption(filter_.family, type)), false);
-
-    if (filter_.flags & IPOPTION_F_RSVP) want(OfProtocol(IPOPTION_PROTO_RSVP), true);
-    if (filter_.flags & IPOPTION_F_RTCP) {
-      Rule report = OfProtocol(IPOPTION_PROTO_UDP);
-      report.Transport(8, 1).Mask({0xc0}).Is({0x80}).Transport(9, 1).Mask({0xe0}).Is({0xc0});
-      want(report, true);
-      want(FragmentOf(IPOPTION_PROTO_UDP), true);
-    }
-    if (!v4_ && filter_.flags & (IPOPTION_F_RSVP | IPOPTION_F_RTCP)) {
-      want(OfProtocol(IPOPTION_PROTO_AH), true);
-      want(FragmentOf(IPOPTION_PROTO_AH), true);
-      want(FragmentOf(IPOPTION_PROTO_DSTOPTS), true);
-    }
-  }
-
-  void WriteFlowMap() {
-    std::vector<uint32_t> owners;
-    for (uint32_t bucket = 0; bucket < kFlowBuckets; bucket++) {
-      auto by_rank = [bucket](const Member& one, const Member& other) {
-        return ipoption_flow_rank(bucket, one.contact.name) <
-               ipoption_flow_rank(bucket, other.contact.name);
-      };
-      owners.push_back(std::max_element(members_.begin(), members_.end(), by_rank)->queue);
-    }
-    out_.SetMap(kFlows, owners);
+    if (!v4_) want({});
   }
 
   Rule Deliver(const Chains& chains, Rule rule, const Member& member) const {
-    if (chains.local || filter_.flags & IPOPTION_F_COPY) {
+    if (chains.local || copies_) {
       return rule.Log(member.log, plan_.features.log == Features::kCompat, chains.log_prefix)
           .Accept();
     }
-    return rule.Queue(member.queue, !(filter_.flags & IPOPTION_F_FALLBACK_DROP),
-                      plan_.features.queue == Features::kCompat);
+    return rule.Queue(member.queue, plan_.features.queue == Features::kCompat);
   }
 
   // A flow is its addresses, and the ports of unfragmented TCP and UDP.
   void WriteDeliver(const Chains& chains) {
     if (members_.size() == 1) return out_.AddRule(chains.deliver, Deliver(chains, {}, members_[0]));
-    uint32_t address = v4_ ? 4 : 16;
-    uint32_t source = v4_ ? 12 : 8;
+    auto chain_of = [&](size_t member) { return chains.deliver + ('-' + std::to_string(member)); };
+    for (size_t i = 0; i < members_.size(); i++) {
+      out_.AddChain(chain_of(i));
+      out_.AddRule(chain_of(i), Deliver(chains, {}, members_[i]));
+    }
+    std::vector<std::string> owners;
+    for (uint32_t bucket = 0; bucket < kFlowBuckets; bucket++) {
+      auto by_rank = [bucket](const Member& one, const Member& other) {
+        return ipoption_flow_rank(bucket, one.name) < ipoption_flow_rank(bucket, other.name);
+      };
+      owners.push_back(
+          chain_of(std::max_element(members_.begin(), members_.end(), by_rank) - members_.begin()));
+    }
+    const uint32_t address = v4_ ? 4 : 16, source = v4_ ? 12 : 8;
     for (uint8_t protocol : {IPOPTION_PROTO_UDP, IPOPTION_PROTO_TCP, 0}) {
       Rule flow = protocol ? WholeOf(protocol) : Rule();
-      flow.Hide().Header(source, address).Header(source + address, address, address / 4);
-      if (protocol) flow.Transport(0, 4, address / 2);
-      flow.Hash(2 * address + (protocol ? 4 : 0), kFlowBuckets).LookUp(kFlows);
-      for (const Member& member : members_) {
-        out_.AddRule(chains.deliver, Deliver(chains, Rule(flow).IsNumber(member.queue), member));
-      }
+      flow.Header(source, address).Header(source + address, address, address / 4);
+      if (protocol) flow.Transport(0, 2, address / 2).Transport(2, 2, address / 2 + 1);
+      flow.Hash(2 * address + (protocol ? 8 : 0), kFlowBuckets);
+      out_.AddRule(chains.deliver, flow.GotoBy(out_.AddChainMap(owners)));
     }
   }
 
@@ -321,22 +345,18 @@ class RuleWriter {
   const ipoption_filter& filter_;
   const std::vector<Member>& members_;
   const bool v4_;
+  const bool copies_;
 };
 
 }  // namespace
 
-void AddPlainChains(Transaction& transaction) {
-  for (const char* chain : {kMembersChain, kTransit, kMulticast, kMembership, kTransitChains.select,
-                            kTransitChains.deliver, kLocalChains.select, kLocalChains.deliver,
-                            kListenChains.select, kListenChains.deliver}) {
-    transaction.AddChain(chain);
-  }
-}
-
-// Among hooks of one priority the newest runs first, which is the order of turns.
+// Among hooks of one priority the newest runs first, which is the order of turns. The last chain
+// stays empty. It is there for when a firewall's hook goes: Linux 6.1 logs a warning if a queued
+// packet's place among the hooks is then past their end.
 void AddBaseChains(Transaction& transaction, const Plan& plan) {
   bool copy = plan.filter.flags & IPOPTION_F_COPY;
-  transaction.AddBaseChain(kPrerouting, NF_INET_PRE_ROUTING, copy ? INT_MAX - 1 : INT_MAX);
+  transaction.AddBaseChain(kPrerouting, NF_INET_PRE_ROUTING, copy ? INT_MAX - 2 : INT_MAX - 1);
+  if (!copy) transaction.AddBaseChain(kLast, NF_INET_PRE_ROUTING, INT_MAX);
   if (plan.filter.flags & (IPOPTION_F_RECVLOCAL | IPOPTION_F_LISTEN)) {
     transaction.AddBaseChain(kInput, NF_INET_LOCAL_IN, INT_MAX);
   }
@@ -345,18 +365,8 @@ void AddBaseChains(Transaction& transaction, const Plan& plan) {
   }
 }
 
-void AddMembers(Transaction& transaction, const std::vector<Member>& members) {
-  for (const Member& member : members) {
-    transaction.AddRule(kMembersChain, Rule().Accept(), MemberComment(member));
-  }
-}
-
 void AddRules(Transaction& transaction, const Plan& plan, const std::vector<Member>& members) {
   RuleWriter(transaction, plan, members).Write();
-}
-
-bool PassesAsSourceRouted(const Features& features, int family, Bytes packet) {
-  return family == 4 && (packet.data[0] & 15) > 6 && (!features.bpf || MayHaveSourceRoute(packet));
 }
 
 }  // namespace ipoption::nfqueue

@@ -10,25 +10,23 @@
 
 namespace ipoption::nfqueue {
 
-// Has a rule for each socket that the table serves. No packet goes there.
-constexpr char kMembersChain[] = "members";
+struct Member {
+  uint64_t name;
+  uint16_t queue;
+  uint16_t log;
+};
 
 // Everything that the rules depend on, besides who the members are.
 struct Plan {
   ipoption_filter filter = {};
   std::string ifname;
-  std::string group;
   Topology topology;
   Features features;
+  uint64_t tag = 0;
+  uint16_t trial_port = 0;  // of the guardian's own datagram, as in a packet
 };
 
-void AddPlainChains(Transaction& transaction);
-// Commit these apart from all that may fail: to undo them, the kernel unregisters their hooks.
 void AddBaseChains(Transaction& transaction, const Plan& plan);
-void AddMembers(Transaction& transaction, const std::vector<Member>& members);
 void AddRules(Transaction& transaction, const Plan& plan, const std::vector<Member>& members);
-
-// Whether the rules would pass on this packet even if it were addressed to the node.
-bool PassesAsSourceRouted(const Features& features, int family, Bytes packet);
 
 }  // namespace ipoption::nfqueue
