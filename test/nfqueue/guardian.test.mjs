@@ -96,6 +96,16 @@ for (const signal of ['SIGKILL', 'SIGTERM']) {
   })
 }
 
+test('SIGTERM to it and to the program, as a service manager sends, loses nothing', async (t, net) => {
+  const child = await start(net, 'hold')
+  net.a.send(FLOWS)
+  await until(() => child.packets === 64)
+  process.kill(await only(net), 'SIGTERM')
+  child.kill('SIGTERM')
+  t.strictSame(ids(await net.b.receive(64)), ids(FLOWS))
+  await gone(net)
+})
+
 test('a socket that was stopped meanwhile keeps its turn', async (t, net) => {
   const child = await start(net, 'pass', { group: 'pool' })
   const member = passing(net, { group: 'pool' })
