@@ -1,8 +1,8 @@
 #include "guardian_link.h"
 
-#include <dlfcn.h>
 #include <linux/netfilter/nfnetlink_queue.h>
 #include <spawn.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -29,7 +29,8 @@ std::atomic<pid_t> last_guardian;
 // The path by which the running loader is mapped. Its own idea of its name may be a path that is
 // not there.
 std::string Loader() {
-  const auto address = reinterpret_cast<uintptr_t>(dlsym(RTLD_DEFAULT, "__tls_get_addr"));
+  const uintptr_t address = getauxval(AT_BASE);
+  if (!address) return "/proc/self/exe";  // it was started as the program
   const std::string maps = ReadFile(OpenFile("/proc/self/maps").get());
   for (size_t at = 0, end; (end = maps.find('\n', at)) != maps.npos; at = end + 1) {
     char* rest;
