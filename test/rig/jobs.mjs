@@ -57,7 +57,8 @@ export const plans = {
     ...['6.1', 'newest'].map((kernel) => inGuest('module', kernel, BOTH_BACK_ENDS)),
     // A second emulated CPU doubles the cost, so only the tests that run on both get one.
     ...['6.1', '6.12'].map((kernel) => inGuest('stress', kernel, CONCURRENT, TWO_CPUS)),
-    inGuest('nfqueue', '6.12', ['test/nfqueue/guest', ...NFQUEUE_SUITES], WITHOUT_MODULE),
+    inGuest('nfqueue', '6.12', NFQUEUE_SUITES, WITHOUT_MODULE),
+    inGuest('nfqueue without its modules', '6.12', ['test/nfqueue/guest'], WITHOUT_MODULE),
     // Its NFQUEUE warns of more than later ones do.
     inGuest(
       'nfqueue',

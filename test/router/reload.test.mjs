@@ -14,6 +14,10 @@ const masquerade = (flags = '') =>
 
 const load = (net, chains) => net.router.nft(`flush ruleset\ntable inet firewall { ${chains}\n }`)
 
+/** Each has its port for an id. */
+const toPorts = (family) =>
+  [22, 80].map((to) => alert(family, { id: to, payload: udp([], { to }) }))
+
 async function reinjectAll(net, sock, count) {
   for (const packet of await taken(sock, count)) packet.reinject()
   return net.b.receive(count)
@@ -73,7 +77,7 @@ for (const [name, chains] of [
 testBoth('the new FORWARD rules apply, and know the sender', async (t, net, family) => {
   load(net, STATEFUL)
   const sock = holding(net, { family })
-  await net.cross([22, 80].map((to) => alert(family, { id: to, payload: udp([], { to }) })))
+  await net.cross(toPorts(family))
   load(
     net,
     `chain forward { type filter hook forward priority 0; policy drop
@@ -91,9 +95,10 @@ testBoth("so do a bridge's own", { needs: 'br_netfilter' }, async (t, net, famil
   }
   table inet firewall { ${STATEFUL}\n }`)
   const sock = holding(net, { family })
-  await net.cross([22, 80].map((to) => alert(family, { id: to, payload: udp([], { to }) })))
+  t.strictSame(await net.cross(toPorts(family)), [])
   net.router.nft('delete table inet firewall')
-  for (const packet of await taken(sock, 2)) packet.reinject()
+  // The module's turn comes after that chain, so it has only one of them.
+  for (const packet of sock.got) packet.reinject()
   t.strictSame(ids(await net.cross([])), [80])
 })
 
@@ -108,7 +113,7 @@ testBoth(
   table inet marks { chain forward { type filter hook forward priority 0; meta mark 5 drop; }; }
   table inet firewall { ${STATEFUL}\n }`)
     const sock = holding(net, { family })
-    await net.cross([22, 80].map((to) => alert(family, { id: to, payload: udp([], { to }) })))
+    await net.cross(toPorts(family))
     net.router.nft('delete table inet firewall')
     for (const packet of await taken(sock, 2)) packet.reinject()
     t.strictSame(ids(await net.cross([])), [80])

@@ -1,4 +1,4 @@
-// A kernel that lacks a module is told so by name. This runs first in a new guest, which has loaded
+// A kernel that lacks a module is told so by name. This runs alone in a new guest, which has loaded
 // none of them yet: it forbids them all, and allows one after another.
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs'
 import { test } from '../../support/harness.mjs'
