@@ -101,7 +101,7 @@ export const plans = {
     return [inGuest('soak', '6.12', ['test/stress'], TWO_CPUS, NO_DEBUG, long, limitOf(4))]
   },
   kernels: () => {
-    const few = ['--append', 'module_blacklist=nft_queue,nft_log,nf_conntrack_netlink']
+    const few = ['--append', 'module_blacklist=nft_queue,nft_log']
     return [
       inGuest('nfqueue', '6.1', NFQUEUE_SUITES, WITHOUT_MODULE),
       inGuest('nfqueue with few modules', '6.12', ['test/conformance'], WITHOUT_MODULE, few),

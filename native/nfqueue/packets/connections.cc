@@ -41,6 +41,10 @@ Attributes NameOf(const Ends& ends, int family, bool backwards) {
                            Attributes().Nest(CTA_TUPLE_IP, addresses).Nest(CTA_TUPLE_PROTO, ports));
 }
 
+Buffer StatisticsRequest() {
+  return NetfilterMessage(NFNL_SUBSYS_CTNETLINK, IPCTNL_MSG_CT_GET_STATS_CPU, NLM_F_DUMP, 0, 0, {});
+}
+
 }  // namespace
 
 Status Connections::Open(bool shown) {
@@ -73,10 +77,14 @@ void Connections::NoteDepartures() {
   }
 }
 
+// A kernel that lacks nf_conntrack_netlink runs modprobe for each request, so it is asked no more.
 Buffer Connections::Ask(int type, int family, const Attributes& about) {
   Buffer answer;
-  socket_.Ask(NetfilterMessage(NFNL_SUBSYS_CTNETLINK, type, NLM_F_ACK, family, 0, about),
-              [&](const Message& message) { Append(answer, message.body.From(sizeof(nfgenmsg))); });
+  if (!socket_) return answer;
+  int error = socket_.Ask(
+      NetfilterMessage(NFNL_SUBSYS_CTNETLINK, type, NLM_F_ACK, family, 0, about),
+      [&](const Message& message) { Append(answer, message.body.From(sizeof(nfgenmsg))); });
+  if (error == EINVAL && socket_.Ask(StatisticsRequest()) == EINVAL) socket_ = {};
   return answer;
 }
 
@@ -115,12 +123,10 @@ bool Connections::MakeWay(const Packet& packet, Bytes entry) {
 
 uint64_t Connections::Clashes() {
   uint64_t sum = 0;
-  socket_.Ask(
-      NetfilterMessage(NFNL_SUBSYS_CTNETLINK, IPCTNL_MSG_CT_GET_STATS_CPU, NLM_F_DUMP, 0, 0, {}),
-      [&](const Message& message) {
-        Bytes counters = message.body.From(sizeof(nfgenmsg));
-        sum += be32toh(netlink::Find(counters, CTA_STATS_INSERT_FAILED).As<uint32_t>());
-      });
+  socket_.Ask(StatisticsRequest(), [&](const Message& message) {
+    Bytes counters = message.body.From(sizeof(nfgenmsg));
+    sum += be32toh(netlink::Find(counters, CTA_STATS_INSERT_FAILED).As<uint32_t>());
+  });
   return sum;
 }
 
