@@ -40,14 +40,6 @@ Buffer AddressIn(Bytes value) {
   return value.size == 4 || value.size == 16 ? Buffer(value.begin(), value.end()) : Buffer();
 }
 
-template <typename Header>
-int Ask(Netlink& kernel, uint16_t type, uint16_t flags, const Header& header,
-        const Attributes& attributes, const Netlink::Handler& handle) {
-  Buffer request;
-  AppendMessage(request, type, flags, BytesOf(header), attributes);
-  return kernel.Ask(std::move(request), handle);
-}
-
 Link ParseLink(const Message& message) {
   auto header = message.body.As<ifinfomsg>();
   Link link;
@@ -142,23 +134,25 @@ Status FindRoute(Netlink& kernel, Bytes destination, uint32_t zone, Route& route
   if (zone) attributes.Add(RTA_OIF, BytesOf(zone));
 #endif
 
-  int error = Ask(kernel, RTM_GETROUTE, NLM_F_ACK, header, attributes, [&](const Message& answer) {
-    auto attribute = [&](int type) { return AttributeOf<rtmsg>(answer, type); };
-    int type = answer.body.As<rtmsg>().rtm_type;
-    if (type == RTN_UNREACHABLE || type == RTN_PROHIBIT || type == RTN_BLACKHOLE) return;
-    route.ifindex = attribute(RTA_OIF).As<uint32_t>();
-    route.mtu = Find(attribute(RTA_METRICS), RTAX_MTU).As<uint32_t>();
+  int error =
+      kernel.Ask(RTM_GETROUTE, NLM_F_ACK, BytesOf(header), attributes, [&](const Message& answer) {
+        auto attribute = [&](int type) { return AttributeOf<rtmsg>(answer, type); };
+        int type = answer.body.As<rtmsg>().rtm_type;
+        if (type == RTN_UNREACHABLE || type == RTN_PROHIBIT || type == RTN_BLACKHOLE) return;
+        route.ifindex = attribute(RTA_OIF).As<uint32_t>();
+        route.mtu = Find(attribute(RTA_METRICS), RTAX_MTU).As<uint32_t>();
 #ifdef __FreeBSD__
-    bool host_route = answer.body.As<rtmsg>().rtm_dst_len == header.rtm_dst_len;
-    freebsd::AddSource(destination, zone, host_route, route);
+        bool host_route = answer.body.As<rtmsg>().rtm_dst_len == header.rtm_dst_len;
+        freebsd::AddSource(destination, zone, host_route, route);
 #else
     route.local = type == RTN_LOCAL || type == RTN_ANYCAST;
     route.source = AddressIn(attribute(RTA_PREFSRC));
 #endif
-    route.gateway = AddressIn(attribute(RTA_GATEWAY));
-    // A gateway of the other family follows that family's number.
-    if (route.gateway.empty()) route.gateway = AddressIn(attribute(RTA_VIA).From(sizeof(rtvia)));
-  });
+        route.gateway = AddressIn(attribute(RTA_GATEWAY));
+        // A gateway of the other family follows that family's number.
+        if (route.gateway.empty())
+          route.gateway = AddressIn(attribute(RTA_VIA).From(sizeof(rtvia)));
+      });
   // A kernel without IPv6 has no route to such an address.
   if (MeansNoRoute(error) || (error == EOPNOTSUPP && destination.size == 16)) return {};
   return {error, "sendmsg"};
@@ -167,8 +161,8 @@ Status FindRoute(Netlink& kernel, Bytes destination, uint32_t zone, Route& route
 Status FindLink(Netlink& kernel, uint32_t ifindex, Link& link) {
   ifinfomsg header = {};
   header.ifi_index = static_cast<int>(ifindex);
-  int error = Ask(kernel, RTM_GETLINK, NLM_F_ACK, header, {},
-                  [&](const Message& answer) { link = ParseLink(answer); });
+  int error = kernel.Ask(RTM_GETLINK, NLM_F_ACK, BytesOf(header), {},
+                         [&](const Message& answer) { link = ParseLink(answer); });
   return {error == ENODEV ? 0 : error, "sendmsg"};
 }
 
@@ -182,9 +176,10 @@ Status ListLinks(Netlink& kernel, std::vector<Link>& links) {
   int error = EINTR;
   for (int attempt = 0; error == EINTR && attempt < Netlink::kDumpAttempts; attempt++) {
     found.clear();
-    error = Ask(kernel, RTM_GETLINK, NLM_F_DUMP, ifinfomsg{}, {}, read);
+    error = kernel.Ask(RTM_GETLINK, NLM_F_DUMP, BytesOf(ifinfomsg{}), {}, read);
     if (error && error != EINTR) break;
-    if (int next = Ask(kernel, RTM_GETADDR, NLM_F_DUMP, ifaddrmsg{}, {}, read)) error = next;
+    if (int next = kernel.Ask(RTM_GETADDR, NLM_F_DUMP, BytesOf(ifaddrmsg{}), {}, read))
+      error = next;
   }
   if (error && error != EINTR) return {error, "sendmsg"};
   for (auto& [ifindex, link] : found) links.push_back(std::move(link));

@@ -26,6 +26,13 @@ class Netlink {
   // there this never waits. EINTR means that a change has interrupted a dump, which may then have
   // skipped entries.
   int Ask(Buffer messages, const Handler& handle = {});
+  // The same for one message.
+  int Ask(uint16_t type, uint16_t flags, Bytes header, const Attributes& attributes,
+          const Handler& handle = {}) {
+    Buffer message;
+    AppendMessage(message, type, flags, header, attributes);
+    return Ask(std::move(message), handle);
+  }
 
   // Hands over the notifications that wait. Returns false if the kernel had to drop some.
   bool ReadNotifications(const Handler& handle);

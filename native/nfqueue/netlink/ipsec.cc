@@ -56,10 +56,8 @@ void IpsecPolicies::Update() {
   if (!news_.ReadNotifications(note)) stale_ = true;
   if (!stale_) return;
 
-  Buffer question;
-  AppendMessage(question, XFRM_MSG_GETPOLICY, NLM_F_DUMP, {}, {});
   std::vector<Policy> policies;
-  stale_ = questions_.Ask(std::move(question), [&](const Message& message) {
+  stale_ = questions_.Ask(XFRM_MSG_GETPOLICY, NLM_F_DUMP, {}, {}, [&](const Message& message) {
     if (auto policy = Parse(message)) policies.push_back(*policy);
   });
   if (stale_) return;

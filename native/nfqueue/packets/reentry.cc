@@ -29,14 +29,6 @@ struct Ethernet {
   uint16_t type;
 };
 
-template <typename Header>
-int Request(Netlink& kernel, uint16_t type, uint16_t flags, const Header& header,
-            const Attributes& attributes, const Netlink::Handler& handle = {}) {
-  Buffer request;
-  AppendMessage(request, type, NLM_F_ACK | flags, BytesOf(header), attributes);
-  return kernel.Ask(std::move(request), handle);
-}
-
 bool IsSent(const Arrival& arrival) { return arrival.mark || arrival.bridge_port; }
 
 // Each frame ends in the index of its link. IP cuts that off, as it does any padding.
@@ -122,7 +114,7 @@ const char* Reentry::Obstacle(const Packet& packet, const Links& links) const {
 int Reentry::SetTap(Netlink& kernel, uint32_t flags, const Attributes& settings) {
   ifinfomsg link = {
       AF_UNSPEC, 0, 0, static_cast<int>(tap_), flags, IFF_UP | IFF_NOARP | IFF_MULTICAST};
-  return Request(kernel, RTM_SETLINK, 0, link, settings);
+  return kernel.Ask(RTM_SETLINK, NLM_F_ACK, BytesOf(link), settings);
 }
 
 int Reentry::MakeTap(Netlink& kernel) {
@@ -133,8 +125,9 @@ int Reentry::MakeTap(Netlink& kernel) {
   if (ioctl(tun_.get(), TUNSETIFF, &request) < 0 && ioctl(tun_.get(), TUNGETIFF, &request) < 0)
     return errno;
   int error =
-      Request(kernel, RTM_GETLINK, 0, ifinfomsg{}, Attributes().Text(IFLA_IFNAME, request.ifr_name),
-              [this](const Message& message) { tap_ = message.body.As<ifinfomsg>().ifi_index; });
+      kernel.Ask(RTM_GETLINK, NLM_F_ACK, BytesOf(ifinfomsg{}),
+                 Attributes().Text(IFLA_IFNAME, request.ifr_name),
+                 [this](const Message& message) { tap_ = message.body.As<ifinfomsg>().ifi_index; });
   // IPv6 gives a dormant link no address and no route.
   if (!error) {
     error = SetTap(kernel, 0,
@@ -146,8 +139,8 @@ int Reentry::MakeTap(Netlink& kernel) {
   tcmsg qdisc = {AF_UNSPEC,   0, 0, static_cast<int>(tap_), TC_H_MAKE(TC_H_CLSACT, 0),
                  TC_H_CLSACT, 0};
   if (!error)
-    error =
-        Request(kernel, RTM_NEWQDISC, NLM_F_CREATE, qdisc, Attributes().Text(TCA_KIND, "clsact"));
+    error = kernel.Ask(RTM_NEWQDISC, NLM_F_ACK | NLM_F_CREATE, BytesOf(qdisc),
+                       Attributes().Text(TCA_KIND, "clsact"));
   tap_tag_ = 0;
   targets_.clear();
   if (error) tap_ = 0;
@@ -174,11 +167,11 @@ int Reentry::Redirect(uint32_t target, bool sent, Links& links) {
   for (auto old = targets_.begin(); old != targets_.end();) {
     auto [ifindex, egress] = old->first;
     bool gone = !links.Find(ifindex);
-    if (gone) Request(links.kernel(), RTM_DELTFILTER, 0, filter(ifindex, egress), {});
+    if (gone) links.kernel().Ask(RTM_DELTFILTER, NLM_F_ACK, BytesOf(filter(ifindex, egress)), {});
     old = gone ? targets_.erase(old) : std::next(old);
   }
-  int error = Request(links.kernel(), RTM_NEWTFILTER, NLM_F_CREATE | NLM_F_REPLACE,
-                      filter(target, sent), Redirection(target));
+  int error = links.kernel().Ask(RTM_NEWTFILTER, NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE,
+                                 BytesOf(filter(target, sent)), Redirection(target));
   if (!error) targets_[{target, sent}] = serial(target);
   return error;
 }

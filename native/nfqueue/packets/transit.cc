@@ -82,10 +82,8 @@ bool TransitTest::HasHopsLeft(const Packet& packet, const ipoption_class& cls) {
 bool TransitTest::RoutesSegments(uint32_t ifindex) {
   ifinfomsg link = {};
   link.ifi_index = ifindex;
-  Buffer question;
-  AppendMessage(question, RTM_GETLINK, NLM_F_ACK, BytesOf(link), {});
   std::optional<LinkNews> news;
-  links_.kernel().Ask(std::move(question),
+  links_.kernel().Ask(RTM_GETLINK, NLM_F_ACK, BytesOf(link), {},
                       [&](const Message& message) { news = ParseLink(message); });
   return news && news->segment_routing;
 }
