@@ -27,7 +27,7 @@ const DEVICE = '/dev/ipoption'
 const SOCKETS = '/proc/net/ipoption'
 /** Where the nfqueue back end starts its queues and log groups. */
 const FIRST_QUEUE = 61000
-/** Its guardian's, which takes no packet from a rule. */
+/** Its guardian's, which is no socket. */
 const GUARDIAN_QUEUE = 60999
 /** The owner of a file whose real owner has no number in this user namespace. */
 const OVERFLOW_UID = 65534
