@@ -56,16 +56,28 @@ test('members of a group may give their link by name or by index', async (t, net
   t.equal(members.flatMap(({ got }) => got).length, 2, 'each group has it once')
 })
 
+/** Makes dial0, with the alternative name "uplink". The back ends leave such a name to the library. */
+async function addUplink(net) {
+  const wire = await addLink(net, 'dial0')
+  net.router.ip('link property add dev dial0 altname uplink')
+  return wire
+}
+
 test('an alternative name is followed as well', async (t, net) => {
-  const dial = async () => {
-    const wire = await addLink(net, 'dial0')
-    net.router.ip('link property add dev dial0 altname uplink')
-    return wire
-  }
-  await dial()
+  await addUplink(net)
   const sock = passing(net, { interface: 'uplink' })
   net.router.ip('link delete dial0')
-  t.equal((await heardOn(sock, await dial(), alert(4))).interface, 'dial0')
+  t.equal((await heardOn(sock, await addUplink(net), alert(4))).interface, 'dial0')
+})
+
+test('a group that cannot follow its name says so', async (t, net) => {
+  const raised = warnings(t, 'IPOPTION_LINK_GONE')
+  await addUplink(net)
+  for (let i = 0; i < 2; i++) open(net, { interface: 'uplink', group: 'pool' })
+  net.router.ip('link delete dial0')
+  await addUplink(net)
+  await until(() => raised.length === 2)
+  t.match(raised[0], /"uplink" is a new link/)
 })
 
 test('a socket bound by index warns when its link goes', async (t, net) => {

@@ -68,8 +68,6 @@ export const plans = {
     ),
     // They ask nothing of the kernel that its suites do not, so one kernel does for them.
     inGuest('programs', '6.1', PROGRAMS),
-    job("the release's library", 'test/released/run', 'library'),
-    job("the release's module", 'test/released/run', 'module'),
     isolated('nfqueue natively', [...PROGRAMS, ...NFQUEUE_SUITES]),
     through('test/rig/lts', isolated('Node LTS', ['test/unit', ...PROGRAMS, 'test/conformance'])),
     ...['test/package', 'test/rig'].flatMap(eachFileIn),

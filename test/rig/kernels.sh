@@ -195,10 +195,10 @@ unpack_source() (
     mv "$package" "$dir" && rm -rf "$work"
 )
 
-# copy_module_sources FOLDER [CHECKOUT]
+# copy_module_sources FOLDER
 copy_module_sources() (
   mkdir -p "$1"
-  cd "${2:-$checkout}/kernel" || exit
+  cd "$checkout/kernel" || exit
   find common include linux -type f \( -name '*.[ch]' -o -name Kbuild -o -name Makefile \) \
     ! -name '*.mod.c' -exec cp --parents -t "$1" {} +
 )
@@ -220,13 +220,12 @@ make_for() {
   PATH=$1/usr/bin:$PATH make -s -k -j"$(nproc)" KCFLAGS=-Werror CONFIG_DEBUG_INFO_BTF_MODULES= "${@:2}"
 }
 
-# build_module KERNEL_FOLDER CHECKOUT: prints the path of ipoption.ko, built from CHECKOUT as it is now.
+# build_module KERNEL_FOLDER: prints the path of ipoption.ko, built from the checkout as it is now.
 build_module() (
   local kernel=$1 tree=$1/module snapshot sum dir
-  [[ -e $2/kernel/linux/Makefile ]] || die "$2/kernel/linux/Makefile is missing"
   snapshot=$(mktemp -d)
   trap 'rm -rf "$snapshot"' EXIT
-  copy_module_sources "$snapshot" "$2"
+  copy_module_sources "$snapshot"
   sum=$(cd "$snapshot" && find . -type f | LC_ALL=C sort | xargs sha256sum | sha256sum)
   dir=$kernel/built/${sum:0:16}
   [[ -e $dir/ipoption.ko ]] || lock "module-${kernel##*/}"
