@@ -26,26 +26,15 @@ import {
 } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
 import { cooked2, ethernet, MACS, pcap, pcapng, TUNNELS } from './captures.mjs'
-import {
-  IPODUMP,
-  ipodump,
-  linesOf,
-  read,
-  root,
-  scratch,
-  startIpodump,
-  test,
-  tool,
-} from './support.mjs'
+import { NEEDS_TABLES, TABLES } from './own-captures.mjs'
+import { IPODUMP, ipodump, linesOf, read, scratch, startIpodump, test, tool } from './support.mjs'
 
-const INPUTS = join(root, '../shared/inputs')
-
-test('the sample inputs', { skip: !existsSync(INPUTS) && `there is no folder ${INPUTS}` }, (t) => {
-  for (const row of linesOf(readFileSync(join(INPUTS, 'expected.tsv'))).slice(1)) {
+function checkTable(t, table) {
+  for (const row of linesOf(readFileSync(table)).slice(1)) {
     const [[name], flags, [count], has, lacks] = row
       .split('\t')
       .map((cell) => cell.match(/\S+/g) ?? [])
-    const { status, lines } = ipodump(['-v', '-r', join(INPUTS, name), ...flags])
+    const { status, lines } = ipodump(['-v', '-r', join(dirname(table), name), ...flags])
     const says = (text) => new RegExp(text, 'i').test(lines.join('\n'))
     t.strictSame(
       [
@@ -58,6 +47,10 @@ test('the sample inputs', { skip: !existsSync(INPUTS) && `there is no folder ${I
       name,
     )
   }
+}
+
+test('the sample inputs', NEEDS_TABLES, (t) => {
+  for (const table of TABLES) checkTable(t, table)
 })
 
 test('--all, igmp and mld take packets without options, and what is left out is counted', (t) => {

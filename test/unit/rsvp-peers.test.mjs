@@ -1,6 +1,4 @@
 // The RSVP codec against real routers' messages, tshark and tcpdump.
-import { existsSync, readdirSync } from 'node:fs'
-import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import {
   buildRsvp,
@@ -12,11 +10,10 @@ import {
 import { readCapture, signRsvp } from '../../dist/index.js'
 import { checksum, ip } from '../support/packets.mjs'
 import { pcap } from './captures.mjs'
+import { NEEDS_REAL, REAL } from './own-captures.mjs'
 import { FORMS } from './rsvp-arbitraries.mjs'
 import { knownToTshark, objectLikeTshark, objectsByTshark } from './rsvp-tshark.mjs'
-import { linesOf, root, sample, scratch, test, tool } from './support.mjs'
-
-const REAL = process.env.IPOPTION_CAPTURES ?? join(root, '../shared/captures')
+import { linesOf, sample, scratch, test, tool } from './support.mjs'
 
 const captureOf = (t, messages) =>
   scratch(t)('rsvp', pcap(messages.map((body) => ip(4, { payload: { protocol: 46, body } }))))
@@ -31,16 +28,16 @@ function agree(t, typed, raw) {
   t.strictSame(wrong.slice(0, 3), [], `tshark agrees on ${typed.length} objects`)
 }
 
-test('real captures', { skip: !existsSync(REAL) && `there is no folder ${REAL}` }, async (t) => {
+test('real captures', NEEDS_REAL, async (t) => {
   const raw = []
-  for (const name of readdirSync(REAL).filter((name) => /\.pcap(ng)?$/.test(name))) {
-    for await (const { data } of readCapture(join(REAL, name))) {
+  for (const path of REAL) {
+    for await (const { data } of readCapture(path)) {
       const { protocol, payload } = decodePacket(data)
       if (protocol !== 46) continue
       const message = decodeRsvp(payload)
       const built = buildRsvp({ ...message, objects: message.objects.map(decodeRsvpObject) })
       const from = message.checksumValid ? 0 : 4
-      t.strictSame(built.subarray(from), payload.subarray(from), `${name}: the same bytes again`)
+      t.strictSame(built.subarray(from), payload.subarray(from), `${path}: the same bytes again`)
       raw.push(...message.objects)
     }
   }

@@ -1,5 +1,5 @@
 // ipodump against independent readers and writers of captures.
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
 import { buildPacket } from '../../dist/index.js'
@@ -7,10 +7,9 @@ import { alert, ip, option } from '../support/packets.mjs'
 import { PACKET } from './arbitraries.mjs'
 import { cooked, ethernet, LINKS, pcap, pcapng, TUNNELS } from './captures.mjs'
 import { ALL_MESSAGES } from './messages.mjs'
+import { NEEDS_REAL, REAL } from './own-captures.mjs'
 import { jsonOf, linesOf, root, sample, scratch, test, tool } from './support.mjs'
 import { byTshark, likeTshark } from './tshark.mjs'
-
-const REAL = process.env.IPOPTION_CAPTURES ?? join(root, '../shared/captures')
 
 /** Gives how many packets have options. */
 function agree(t, path, what) {
@@ -21,9 +20,8 @@ function agree(t, path, what) {
   return ours.length
 }
 
-test('real captures', { skip: !existsSync(REAL) && `there is no folder ${REAL}` }, (t) => {
-  const names = readdirSync(REAL).filter((name) => /\.pcap(ng)?$/.test(name))
-  const counts = names.map((name) => agree(t, join(REAL, name), name))
+test('real captures', NEEDS_REAL, (t) => {
+  const counts = REAL.map((path) => agree(t, path, path))
   t.ok(Math.max(...counts) > 0, 'some have options')
 })
 
