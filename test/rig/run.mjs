@@ -1,6 +1,6 @@
-// Runs the jobs of some plans side by side, and adds up their TAP.
+// Runs the jobs of a plan side by side, and adds up their TAP.
 //
-//   node test/rig/run.mjs [--plan NAME]... [--list] [WORD...]
+//   node test/rig/run.mjs [--plan NAME] [--list] [WORD...]
 //
 // With words, only the jobs whose names hold one of them run. IPOPTION_JOBS says how many at once.
 import { readFileSync } from 'node:fs'
@@ -16,19 +16,19 @@ function refuse(message) {
 
 const { values, positionals: words } = parseArgs({
   options: {
-    plan: { type: 'string', multiple: true, default: ['everyday'] },
+    plan: { type: 'string', default: 'everyday' },
     list: { type: 'boolean' },
   },
   allowPositionals: true,
 })
-if (!values.plan.every((plan) => Object.hasOwn(plans, plan))) {
+if (!Object.hasOwn(plans, values.plan)) {
   refuse(`--plan is one of ${Object.keys(plans).join(', ')}`)
 }
 
 const { IPOPTION_JOBS: atOnce = String(availableParallelism()) } = process.env
 if (!/^[1-9]\d{0,3}$/.test(atOnce)) refuse(`IPOPTION_JOBS is from 1 to 9999, not '${atOnce}'`)
 
-const all = [...new Set(values.plan)].flatMap((plan) => plans[plan]())
+const all = plans[values.plan]()
 for (const word of words) {
   if (!all.some(({ name }) => name.includes(word))) refuse(`no job matches '${word}' (see --list)`)
 }
