@@ -9,7 +9,7 @@ import { buildPacket, buildRsvp, decodePacket } from '../../dist/index.js'
 import { cannotChangeUser, listening, PATIENT } from '../ipodump/programs.mjs'
 import { root } from '../support/build.mjs'
 import { bareTest, sameBytes, test } from '../support/harness.mjs'
-import { A, B, forwarded, ROUTER_A, ROUTER_B, RSVP } from '../support/packets.mjs'
+import { A, B, forwarded, ROUTER_A, ROUTER_B, RSVP, times } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
 import { pcap } from '../unit/captures.mjs'
 import { lsp, Peer } from './rsvp-peers.mjs'
@@ -74,6 +74,42 @@ test('daemon.md: daemon.mjs is a hop, and passes on what is not its business', a
   await until(() => /seen: 6,/.test(daemon.errors), 'the counts')
   t.equal(await daemon.stop('SIGTERM'), 0)
   t.notMatch(daemon.errors, /Debugger|Error/)
+})
+
+test('daemon.md: no Path passes undecided during a restart', async (t, net) => {
+  const start = () => listening(net.router, process.execPath, ['daemon.mjs'], { cwd })
+  const tail = new Peer(net.b.wire, B[4])
+  let sent = 0
+  /** Sends Paths of several flows, each for a session of its own, until `step` is over. */
+  async function underTraffic(step) {
+    let over = false
+    const result = step.finally(() => (over = true))
+    await until(() => {
+      // At most one round is under way, so a slow daemon's queue does not overflow.
+      if (tail.waiting.length < sent) return false
+      for (let flow = 0; flow < 8; flow++) {
+        const objects = [{ ...session, port: ++sent }, hop(A[4])]
+        net.a.send(packet(`192.0.2.${100 + flow}`, B[4], 1, objects))
+      }
+      return over
+    }, 'a step of the restart')
+    return result
+  }
+
+  const old = await start()
+  const next = await underTraffic(start())
+  t.equal(await underTraffic(old.stop('SIGTERM')), 0)
+  await until(() => tail.waiting.length >= sent, 'the last Paths')
+  t.equal(await next.stop('SIGTERM'), 0)
+
+  const ports = tail.waiting.map((path) => path.session.port).sort((one, other) => one - other)
+  t.strictSame(
+    ports,
+    times(sent, (i) => i + 1),
+    'each arrives once',
+  )
+  const hops = new Set(tail.waiting.map((path) => path.hop.address))
+  t.strictSame([...hops], [ROUTER_B[4]], 'with the router as its hop')
 })
 
 bareTest('daemon.md: the test with real sockets needs no root', {}, async (t) => {
