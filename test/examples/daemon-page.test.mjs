@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import tap from 'tap'
 import { buildPacket, buildRsvp, decodePacket } from '../../dist/index.js'
+import { stop } from '../conformance/children.mjs'
 import { cannotChangeUser, listening, PATIENT } from '../ipodump/programs.mjs'
 import { root } from '../support/build.mjs'
 import { bareTest, sameBytes, test } from '../support/harness.mjs'
@@ -44,6 +45,8 @@ const packet = (source, destination, type, objects) => {
 const PATH = packet(A[4], B[4], 1, [session, hop(A[4], 77)])
 const RESV = packet(B[4], ROUTER_B[4], 2, [session, hop(B[4])])
 
+const startDaemon = (net) => listening(net.router, process.execPath, ['daemon.mjs'], { cwd })
+
 test('daemon.md: watch.mjs prints both kinds of message', async (t, net) => {
   const watch = net.router.spawn(process.execPath, ['watch.mjs'], { cwd, env: PATIENT })
   await until(() => {
@@ -55,7 +58,7 @@ test('daemon.md: watch.mjs prints both kinds of message', async (t, net) => {
 })
 
 test('daemon.md: daemon.mjs is a hop, and passes on what is not its business', async (t, net) => {
-  const daemon = await listening(net.router, process.execPath, ['daemon.mjs'], { cwd })
+  const daemon = await startDaemon(net)
   const [head, tail] = [new Peer(net.a.wire, A[4]), new Peer(net.b.wire, B[4])]
   const tunnel = packet(A[4], B[4], 1, Object.values(lsp(4).path))
   const cut = buildPacket({ ...decodePacket(PATH), payload: Buffer.alloc(3) })
@@ -77,7 +80,6 @@ test('daemon.md: daemon.mjs is a hop, and passes on what is not its business', a
 })
 
 test('daemon.md: no Path passes undecided during a restart', async (t, net) => {
-  const start = () => listening(net.router, process.execPath, ['daemon.mjs'], { cwd })
   const tail = new Peer(net.b.wire, B[4])
   let sent = 0
   /** Sends Paths of several flows, each for a session of its own, until `step` is over. */
@@ -96,8 +98,8 @@ test('daemon.md: no Path passes undecided during a restart', async (t, net) => {
     return result
   }
 
-  const old = await start()
-  const next = await underTraffic(start())
+  const old = await startDaemon(net)
+  const next = await underTraffic(startDaemon(net))
   t.equal(await underTraffic(old.stop('SIGTERM')), 0)
   await until(() => tail.waiting.length >= sent, 'the last Paths')
   t.equal(await next.stop('SIGTERM'), 0)
@@ -110,6 +112,16 @@ test('daemon.md: no Path passes undecided during a restart', async (t, net) => {
   )
   const hops = new Set(tail.waiting.map((path) => path.hop.address))
   t.strictSame([...hops], [ROUTER_B[4]], 'with the router as its hop')
+})
+
+test('daemon.md: the new process gets what a hung one has not decided', async (t, net) => {
+  const old = await startDaemon(net)
+  await stop(old)
+  t.strictSame(await net.cross(PATH), [], 'the Path is held')
+  await startDaemon(net)
+  await old.stop('SIGKILL')
+  const path = await new Peer(net.b.wire, B[4]).next('path')
+  t.equal(path.hop.address, ROUTER_B[4])
 })
 
 bareTest('daemon.md: the test with real sockets needs no root', {}, async (t) => {
