@@ -9,7 +9,7 @@
           "cflags": ["-fvisibility=hidden"],
           "sources": [
             "native/addon.cc",
-            "native/batch.cc",
+            "native/convert.cc",
             "native/device.cc",
             "native/handle.cc",
             "native/poller.cc",

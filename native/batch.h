@@ -1,24 +1,52 @@
-// Gives a back end a batch of verdicts, replacements and sends, in order, whatever it offers.
+// The entries of one exchange: verdicts, replacements and sends, laid out as in the device ABI.
+// The library writes them, so each is whole and aligned.
 #pragma once
 
+#include <bitset>
+#include <cerrno>
 #include <vector>
 
-#include "backend.h"
+#include "status.h"
 
 namespace ipoption {
 
-// An entry of a batch that the back end would not take. The others are not affected.
-struct Refusal {
-  static constexpr int32_t kReplacement = -1;
+using Entry = const ipoption_verdict*;
 
-  int32_t at;  // a send's offset in the batch, or kReplacement
-  Status status;
+inline uint64_t AddressOf(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
+inline Entry EntryAt(uint64_t address) { return reinterpret_cast<Entry>(address); }
+
+// Null for a verdict.
+inline const ipoption_batch_send* AsSend(Entry entry) {
+  if (entry->verdict != IPOPTION_SEND) return nullptr;
+  return reinterpret_cast<const ipoption_batch_send*>(entry);
+}
+
+// The bytes of a replacement or a send.
+inline const uint8_t* PacketOf(Entry entry) {
+  size_t head = AsSend(entry) ? sizeof(ipoption_batch_send) : sizeof(ipoption_verdict);
+  return reinterpret_cast<const uint8_t*>(entry) + head;
+}
+
+inline Entry After(Entry entry) {
+  return EntryAt(AddressOf(PacketOf(entry) + IPOPTION_ALIGN(entry->length)));
+}
+
+// The replacements and sends of an exchange that failed. The other entries are not affected.
+struct Refusals {
+  void Add(Entry entry, Status status) {
+    if (AsSend(entry) && (status.error == EAGAIN || status.error == ENOBUFS)) {
+      blocked_lanes.set(IPOPTION_LANE_OF(AsSend(entry)->flags));
+    }
+    list.emplace_back(entry, std::move(status));
+  }
+
+  // Whether this is a send that would overtake one of its lane that found no room.
+  bool Blocks(Entry entry) const {
+    return AsSend(entry) && blocked_lanes[IPOPTION_LANE_OF(AsSend(entry)->flags)];
+  }
+
+  std::vector<std::pair<Entry, Status>> list;
+  std::bitset<IPOPTION_LANES> blocked_lanes;
 };
-
-// Does `exchange`, whose verdicts may include sends even if the back end lacks
-// IPOPTION_HAS_BATCH_SEND, and goes on behind a replacement that is refused. The entries must be
-// whole and aligned. `has_sends` may be false only if there is none.
-Status ExchangeBatch(Backend& backend, const ipoption_info& info, bool has_sends,
-                     ipoption_exchange& exchange, std::vector<Refusal>& refusals);
 
 }  // namespace ipoption

@@ -1,10 +1,11 @@
-// The back end that is the kernel module: each call is one ioctl on /dev/ipoption.
+// The back end that is the kernel module: its calls are ioctls on /dev/ipoption.
 #include <fcntl.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
 
 #include <cerrno>
 
+#include "../kernel/common/replacement.h"
 #include "backend.h"
 
 namespace ipoption {
@@ -21,29 +22,18 @@ class Device final : public Backend {
   }
 
   int fd() const override { return fd_; }
-  ipoption_info Info() const override { return info_; }
   Status Configure(const ipoption_config& config) override {
     return Call(IPOPTION_IOC_SET_CONFIG, &config);
   }
-  Status Exchange(ipoption_exchange& exchange) override {
-    return Call(IPOPTION_IOC_EXCHANGE, &exchange);
+  Status CheckReplacement(Entry verdict) override {
+    const uint8_t* ip = PacketOf(verdict);
+    return {ipoption_linux_accepts(ip, ip[0] >> 4) ? 0 : EBADMSG, "ioctl"};
   }
-  Status Send(const ipoption_send& send) override { return Call(IPOPTION_IOC_SEND, &send); }
+  Status Exchange(ipoption_exchange& exchange, Refusals& refusals) override;
   Status GetStats(ipoption_stats& stats) override { return Call(IPOPTION_IOC_GET_STATS, &stats); }
   void Shutdown() override { Call(IPOPTION_IOC_SHUTDOWN, nullptr); }
 
-  Status CheckVersion() {
-    if (!Call(IPOPTION_IOC_GET_INFO, &info_).ok() || !info_.abi) {
-      return {EPROTO, "ioctl", IPOPTION_DEVICE " does not answer as the ipoption module does"};
-    }
-    if (info_.abi_min > IPOPTION_ABI_VERSION || info_.abi < IPOPTION_ABI_VERSION) {
-      return {EPROTO, "ioctl",
-              "the ipoption module speaks ABI versions " + std::to_string(info_.abi_min) + " to " +
-                  std::to_string(info_.abi) + ", and this library needs version " +
-                  std::to_string(IPOPTION_ABI_VERSION)};
-    }
-    return {};
-  }
+  Status CheckVersion();
 
  private:
   Status Call(unsigned long request, const void* argument) {
@@ -53,9 +43,66 @@ class Device final : public Backend {
     return {};
   }
 
+  Status Give(Entry& next, Entry end, bool read, ipoption_exchange& total, Refusals& refusals);
+
   const int fd_;
-  ipoption_info info_ = {};
 };
+
+Status Device::CheckVersion() {
+  ipoption_info info = {};
+  if (!Call(IPOPTION_IOC_GET_INFO, &info).ok() || !info.abi) {
+    return {EPROTO, "ioctl", IPOPTION_DEVICE " does not answer as the ipoption module does"};
+  }
+  if (info.abi_min > IPOPTION_ABI_VERSION) {
+    return {EPROTO, "ioctl", "the loaded ipoption module is too new for this library"};
+  }
+  if (info.abi < IPOPTION_ABI_VERSION || ~info.flags & IPOPTION_F_ALL ||
+      ~info.features & IPOPTION_HAS_ALL) {
+    return {EPROTO, "ioctl", "the loaded ipoption module is too old for this library"};
+  }
+  return {};
+}
+
+// One ioctl, for the entries from `next` to `end`. It moves `next` past those that the module has
+// applied, and adds the outcome to `total`.
+Status Device::Give(Entry& next, Entry end, bool read, ipoption_exchange& total,
+                    Refusals& refusals) {
+  ipoption_exchange part = {};
+  part.verdicts = AddressOf(next);
+  part.verdicts_size = AddressOf(end) - AddressOf(next);
+  part.records = total.records;
+  part.records_size = read ? total.records_size : 0;
+  part.max_records = total.max_records;
+  Status status = Call(IPOPTION_IOC_EXCHANGE, &part);
+
+  const Entry stop = status.ok() ? end : EntryAt(part.verdicts + part.filled);
+  for (; part.events & IPOPTION_EV_UNSENT && next < stop; next = After(next)) {
+    int error = AsSend(next) ? AsSend(next)->error : 0;
+    if (error) refusals.Add(next, {error, "ioctl"});
+  }
+  next = stop;
+  total.filled = status.ok() ? part.filled : 0;
+  total.late += part.late;
+  total.events |= part.events;
+  return status;
+}
+
+Status Device::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
+  Entry next = EntryAt(exchange.verdicts);
+  const Entry end = EntryAt(exchange.verdicts + exchange.verdicts_size);
+  Status status = Give(next, end, true, exchange, refusals);
+  if (next == end) return status;
+
+  // The module has stopped at an entry for which it had no memory. The rest goes one by one.
+  for (Entry entry = next; entry < end; next = entry = After(entry)) {
+    status = refusals.Blocks(entry) ? Status{EAGAIN, "ioctl"}
+                                    : Give(next, After(entry), false, exchange, refusals);
+    if (status.ok()) continue;
+    if (!entry->length) return status;
+    refusals.Add(entry, status);
+  }
+  return Give(next, end, true, exchange, refusals);
+}
 
 }  // namespace
 

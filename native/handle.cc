@@ -2,47 +2,21 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <cstring>
 
+#include "convert.h"
 #include "javascript.h"
 
 namespace ipoption {
 namespace {
 
-struct Bytes {
-  uint8_t* data = nullptr;
-  size_t size = 0;
-
-  uint64_t address() const { return reinterpret_cast<uintptr_t>(data); }
-};
-
-// Asked anew at every call: a program can detach the memory under a packet.
-Bytes BytesOf(Napi::Value value) {
-  Bytes bytes;
-  void* data = nullptr;
-  if (napi_get_typedarray_info(value.Env(), value, nullptr, &bytes.size, &data, nullptr, nullptr) !=
-      napi_ok) {
-    return {};
-  }
-  bytes.data = static_cast<uint8_t*>(data);
-  return bytes;
-}
-
-template <typename T>
-bool ReadStruct(Napi::Value value, T& target) {
-  Bytes bytes = BytesOf(value);
-  if (bytes.size != sizeof(T)) return Check(value.Env(), {EINVAL, "ioctl"});
-  std::memcpy(&target, bytes.data, sizeof(T));
-  return true;
-}
-
-// Each has the facts that Check() would throw.
-Napi::Array ListOf(Napi::Env env, const std::vector<Refusal>& refusals) {
+// Each item has the facts that Check() would throw, and the entry's offset in the outbox.
+Napi::Array ListOf(Napi::Env env, const Refusals& refusals, const Outbox& outbox) {
   Napi::Array list = Napi::Array::New(env);
   uint32_t count = 0;
-  for (const auto& [at, status] : refusals) {
+  for (const auto& [entry, status] : refusals.list) {
     Napi::Object refusal = Napi::Object::New(env);
-    refusal.Set("at", at);
+    refusal.Set("at", static_cast<uint32_t>(AddressOf(entry) - AddressOf(outbox.entries)));
+    refusal.Set("isSend", AsSend(entry) != nullptr);
     refusal.Set("errno", -status.error);
     refusal.Set("syscall", status.syscall);
     refusal.Set("message", status.detail);
@@ -63,10 +37,10 @@ Status Open(const std::string& kind, std::unique_ptr<Backend>& backend) {
 Napi::Function Handle::Define(Napi::Env env) {
   return DefineClass(env, "Handle",
                      {
-                         InstanceMethod<&Handle::Flags>("flags"),
                          InstanceMethod<&Handle::Changes>("changes"),
                          InstanceMethod<&Handle::Configure>("configure"),
                          InstanceMethod<&Handle::Stats>("stats"),
+                         InstanceMethod<&Handle::ExpiredId>("expiredId"),
                          InstanceMethod<&Handle::SetPolling>("setPolling"),
                          InstanceMethod<&Handle::SetKeepAlive>("setKeepAlive"),
                          InstanceMethod<&Handle::Close>("close"),
@@ -75,15 +49,16 @@ Napi::Function Handle::Define(Napi::Env env) {
 
 Handle::Handle(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   Napi::Env env = info.Env();
-  auto mailbox = info[1].As<Napi::ArrayBuffer>();
+  auto outbox = info[1].As<Napi::ArrayBuffer>();
   if (!info[0].IsString() || !info[1].IsArrayBuffer() || !info[2].IsFunction() ||
-      mailbox.ByteLength() != sizeof(Mailbox)) {
+      outbox.ByteLength() != sizeof(Outbox)) {
     Check(env, {EINVAL, "open", "the addon and the library are of different versions"});
     return;
   }
 
   std::unique_ptr<Backend> backend;
-  if (!Check(env, Open(info[0].As<Napi::String>(), backend))) return;
+  const std::string kind = info[0].As<Napi::String>();
+  if (!Check(env, Open(kind, backend))) return;
   Poller::Callbacks callbacks = {[this] { CallBack(*this, *context_, on_readable_); },
                                  [this] { Release(); }};
   if (!Check(env, {Poller::Create(env, backend->fd(), std::move(callbacks), poller_), "poll"})) {
@@ -91,32 +66,36 @@ Handle::Handle(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   }
 
   backend_ = std::move(backend);
-  info_ = backend_->Info();
-  mailbox_ = static_cast<Mailbox*>(mailbox.Data());
-  mailbox_owner_ = Napi::Persistent(mailbox);
+  if (kind == "module") device_ = backend_->fd();
+  outbox_ = static_cast<Outbox*>(outbox.Data());
+  outbox_owner_ = Napi::Persistent(outbox);
   on_readable_ = Napi::Persistent(info[2].As<Napi::Function>());
-  // Node holds the resource weakly, and loses AsyncLocalStorage's stores with it. This object
-  // lives.
+  // AsyncLocalStorage keeps its stores on the context's resource, which Node holds only weakly.
+  // So the resource is this object, which lives as long as the socket.
   context_.emplace(env, "IpOptionSocket", Value());
 
-  // Finding a method's object costs more than a system call, so this function knows its own, and
-  // keeps it alive.
-  napi_value exchange;
-  if (napi_create_function(env, "exchange", NAPI_AUTO_LENGTH, Exchange, this, &exchange) ==
-      napi_ok) {
-    Napi::Object(env, exchange).Set("handle", Value());
-    Value().Set("exchange", exchange);
-  }
+  DefineBound("checkReplacement", CheckReplacement);
+  DefineBound("exchange", Exchange);
   Ref();  // until Close(): an open socket is not garbage
 }
 
 Handle::~Handle() { Release(); }
 
-// Delivers what is in the mailbox, and leaves the other packets to the fallback.
+// For the calls that packets take. An ordinary method looks its object up at each call, which costs
+// more than a system call. This one is given its object once, and keeps it alive.
+void Handle::DefineBound(const char* name, napi_callback function) {
+  napi_value bound;
+  if (napi_create_function(Env(), name, NAPI_AUTO_LENGTH, function, this, &bound) != napi_ok)
+    return;
+  Napi::Object(Env(), bound).Set("handle", Value());
+  Value().Set(name, bound);
+}
+
+// Delivers what is in the outbox, and leaves the other packets to the fallback.
 void Handle::Release() {
   if (!backend_) return;
   ipoption_exchange exchange = {};
-  std::vector<Refusal> refusals;
+  Refusals refusals;
   Run(exchange, refusals);
   backend_->Shutdown();
   backend_->GetStats(stats_);
@@ -134,10 +113,6 @@ void Handle::Close(const Napi::CallbackInfo& /*info*/) {
 
 bool Handle::RequireOpen() { return backend_ || Check(Env(), {EBADF, "ioctl"}); }
 
-Napi::Value Handle::Flags(const Napi::CallbackInfo& info) {
-  return Napi::Number::New(info.Env(), info_.flags);
-}
-
 Napi::Value Handle::Changes(const Napi::CallbackInfo& info) {
   if (!RequireOpen()) return {};
   PossibleChanges changes = backend_->Changes();
@@ -150,49 +125,63 @@ Napi::Value Handle::Changes(const Napi::CallbackInfo& info) {
 }
 
 void Handle::Configure(const Napi::CallbackInfo& info) {
-  ipoption_config config;
-  if (RequireOpen() && ReadStruct(info[0], config)) Check(Env(), backend_->Configure(config));
+  if (RequireOpen()) Check(Env(), backend_->Configure(ConfigOf(info[0].As<Napi::Object>())));
 }
 
-Status Handle::Run(ipoption_exchange& exchange, std::vector<Refusal>& refusals) {
-  exchange.verdicts = reinterpret_cast<uintptr_t>(mailbox_->entries);
-  exchange.verdicts_size = std::min(mailbox_->size, Mailbox::kCapacity);
-  Status status = ExchangeBatch(*backend_, info_, mailbox_->sends, exchange, refusals);
-  mailbox_->size = mailbox_->sends = 0;
-  mailbox_->filled = exchange.filled;
-  mailbox_->late = exchange.late;
-  mailbox_->events = exchange.events;
+// Throws if the back end would refuse the replacement that is drafted behind the outbox's entries.
+napi_value Handle::CheckReplacement(napi_env env, napi_callback_info info) {
+  void* data;
+  if (napi_get_cb_info(env, info, nullptr, nullptr, nullptr, &data) != napi_ok) return nullptr;
+  auto& self = *static_cast<Handle*>(data);
+  Entry draft = EntryAt(AddressOf(self.outbox_->entries + self.outbox_->size));
+  if (self.RequireOpen()) Check(env, self.backend_->CheckReplacement(draft));
+  return nullptr;
+}
+
+Status Handle::Run(ipoption_exchange& exchange, Refusals& refusals) {
+  exchange.verdicts = AddressOf(outbox_->entries);
+  exchange.verdicts_size = std::min(outbox_->size, Outbox::kCapacity);
+  Status status = backend_->Exchange(exchange, refusals);
+  outbox_->size = 0;
+  outbox_->filled = exchange.filled;
+  outbox_->late = exchange.late;
+  outbox_->events = exchange.events;
   return status;
 }
 
-// (slab?: Uint8Array): gives the mailbox's entries and, with a slab, takes records. Returns the
+// (slab?: Uint8Array): gives the outbox's entries and, with a slab, takes records. Returns the
 // refusals, if there are any.
 napi_value Handle::Exchange(napi_env env, napi_callback_info info) {
   size_t count = 1;
-  napi_value argument;
+  napi_value slab;
   void* data;
-  if (napi_get_cb_info(env, info, &count, &argument, nullptr, &data) != napi_ok) return nullptr;
+  if (napi_get_cb_info(env, info, &count, &slab, nullptr, &data) != napi_ok) return nullptr;
   auto& self = *static_cast<Handle*>(data);
   if (!self.RequireOpen()) return nullptr;
 
   ipoption_exchange exchange = {};
-  if (count) {
-    Bytes slab = BytesOf({env, argument});
-    size_t offset = std::min<size_t>(self.mailbox_->offset, slab.size);
-    exchange.records = slab.address() + offset;
-    exchange.records_size = slab.size - offset;
-    exchange.max_records = self.mailbox_->max_records;
+  // The address is not kept between calls: a program can detach the memory under a packet.
+  size_t size;
+  if (count &&
+      napi_get_typedarray_info(env, slab, nullptr, &size, &data, nullptr, nullptr) == napi_ok) {
+    size_t offset = std::min<size_t>(self.outbox_->offset, size);
+    exchange.records = AddressOf(data) + offset;
+    exchange.records_size = size - offset;
+    exchange.max_records = self.outbox_->max_records;
   }
-  std::vector<Refusal> refusals;
-  if (!Check(env, self.Run(exchange, refusals)) || refusals.empty()) return nullptr;
-  return ListOf(env, refusals);
+  Refusals refusals;
+  if (!Check(env, self.Run(exchange, refusals)) || refusals.list.empty()) return nullptr;
+  return ListOf(env, refusals, *self.outbox_);
 }
 
+bool Handle::UpdateStats() { return !backend_ || Check(Env(), backend_->GetStats(stats_)); }
+
 Napi::Value Handle::Stats(const Napi::CallbackInfo& info) {
-  if (backend_ && !Check(Env(), backend_->GetStats(stats_))) return {};
-  auto copy = Napi::ArrayBuffer::New(info.Env(), sizeof(stats_));
-  if (!copy.IsEmpty()) std::memcpy(copy.Data(), &stats_, sizeof(stats_));
-  return copy;
+  return UpdateStats() ? CountersOf(info.Env(), stats_) : Napi::Value();
+}
+
+Napi::Value Handle::ExpiredId(const Napi::CallbackInfo& info) {
+  return UpdateStats() ? Napi::BigInt::New(info.Env(), stats_.expired_id) : Napi::Value();
 }
 
 void Handle::SetPolling(const Napi::CallbackInfo& info) {

@@ -6,18 +6,16 @@
 #include <optional>
 
 #include "backend.h"
-#include "batch.h"
 #include "poller.h"
 
 namespace ipoption {
 
-// Memory that both sides use, so that a verdict is no native call and an exchange has few
-// arguments. lib/socket/abi.ts has the same layout.
-struct Mailbox {
+// Memory that JavaScript shares with the addon, so that a verdict needs no native call and an
+// exchange needs few arguments. OutboxWord in lib/socket/abi.ts has the same layout.
+struct Outbox {
   static constexpr uint32_t kCapacity = 72 * 1024;
 
   uint32_t size;         // in: the bytes of the entries; zero again after an exchange
-  uint32_t sends;        // in: how many of them are sends; likewise
   uint32_t offset;       // in: where in the slab the records go
   uint32_t max_records;  // in
   uint32_t filled;       // out, as in ipoption_exchange
@@ -30,32 +28,36 @@ class Handle : public Napi::ObjectWrap<Handle> {
  public:
   static Napi::Function Define(Napi::Env env);
 
-  // (backend: string, mailbox: ArrayBuffer, onReadable: () => void)
+  // (backend: string, outbox: ArrayBuffer, onReadable: () => void)
   explicit Handle(const Napi::CallbackInfo& info);
   ~Handle() override;
 
-  int fd() const { return backend_ ? backend_->fd() : -1; }
+  // The descriptor of /dev/ipoption, or -1 for another back end.
+  int device() const { return device_; }
 
  private:
-  Napi::Value Flags(const Napi::CallbackInfo& info);
   Napi::Value Changes(const Napi::CallbackInfo& info);
   void Configure(const Napi::CallbackInfo& info);
+  static napi_value CheckReplacement(napi_env env, napi_callback_info info);
   static napi_value Exchange(napi_env env, napi_callback_info info);
   Napi::Value Stats(const Napi::CallbackInfo& info);
+  Napi::Value ExpiredId(const Napi::CallbackInfo& info);
   void SetPolling(const Napi::CallbackInfo& info);
   void SetKeepAlive(const Napi::CallbackInfo& info);
   void Close(const Napi::CallbackInfo& info);
 
-  Status Run(ipoption_exchange& exchange, std::vector<Refusal>& refusals);
+  void DefineBound(const char* name, napi_callback function);
+  Status Run(ipoption_exchange& exchange, Refusals& refusals);
+  bool UpdateStats();
   bool RequireOpen();
   void Release();
 
   std::unique_ptr<Backend> backend_;
+  int device_ = -1;
   Poller* poller_ = nullptr;
-  Mailbox* mailbox_ = nullptr;
-  ipoption_info info_ = {};
+  Outbox* outbox_ = nullptr;
   ipoption_stats stats_ = {};  // final once the socket is closed
-  Napi::Reference<Napi::ArrayBuffer> mailbox_owner_;
+  Napi::Reference<Napi::ArrayBuffer> outbox_owner_;
   Napi::FunctionReference on_readable_;
   std::optional<Napi::AsyncContext> context_;
 };

@@ -3,7 +3,7 @@
 
 #include <napi.h>
 
-#include "backend.h"
+#include "status.h"
 
 namespace ipoption {
 

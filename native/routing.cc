@@ -33,8 +33,7 @@ constexpr bool kModuleFreesNamespace = false;
 uint64_t CurrentNamespace() { return 0; }
 #endif
 
-Status OpenThroughDevice([[maybe_unused]] int device, [[maybe_unused]] Netlink& socket) {
-#ifdef IPOPTION_IOC_ROUTING
+Status OpenThroughDevice(int device, Netlink& socket) {
   if (Fd fd{ioctl(device, IPOPTION_IOC_ROUTING)}) {
     // Until it is bound, a socket gets none of the kernel's own notifications.
     sockaddr_nl address = {};
@@ -45,12 +44,7 @@ Status OpenThroughDevice([[maybe_unused]] int device, [[maybe_unused]] Netlink& 
     socket = Netlink(std::move(fd));
     return {};
   }
-  if (errno == ESHUTDOWN) return {ENETDOWN, "ioctl"};
-  if (errno != ENOTTY) return netlink::Failed("ioctl");
-#endif
-  return {EOPNOTSUPP, "ioctl",
-          "this back end is too old for route(), interfaces() and 'change' from a thread that has "
-          "left the socket's network namespace"};
+  return errno == ESHUTDOWN ? Status{ENETDOWN, "ioctl"} : netlink::Failed("ioctl");
 }
 
 Napi::Value BytesOrUndefined(Napi::Env env, const netlink::Buffer& bytes) {
@@ -106,10 +100,10 @@ Routing::Routing(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   Handle* handle = Handle::Unwrap(info[0].As<Napi::Object>());
   if (!handle) return;
   namespace_ = CurrentNamespace();
-  on_readable_ = Napi::Persistent(info[2].As<Napi::Function>());
+  on_readable_ = Napi::Persistent(info[1].As<Napi::Function>());
   context_.emplace(info.Env(), "IpOptionSocket", Value());
-  if (kModuleFreesNamespace && info[1].As<Napi::String>().Utf8Value() == "module") {
-    device_ = handle->fd();
+  if (kModuleFreesNamespace && handle->device() >= 0) {
+    device_ = handle->device();
     return;
   }
   // What fails here is tried again, and reported, when it is needed.
@@ -141,7 +135,7 @@ void Routing::Disconnect(const Napi::CallbackInfo& /*info*/) {
   if (!permanent_) questions_ = {};
 }
 
-// (destination: Uint8Array, zone: number)
+// (destination: Uint8Array, zone: number, mark: number)
 Napi::Value Routing::Route(const Napi::CallbackInfo& info) {
   Napi::Env env = info.Env();
   auto destination = info[0].As<Napi::Uint8Array>();
@@ -149,7 +143,8 @@ Napi::Value Routing::Route(const Napi::CallbackInfo& info) {
   routing::Link link;
   if (!Check(env, connection_) ||
       !Check(env, routing::FindRoute(questions_, {destination.Data(), destination.ByteLength()},
-                                     info[1].As<Napi::Number>().Uint32Value(), route)) ||
+                                     info[1].As<Napi::Number>().Uint32Value(),
+                                     info[2].As<Napi::Number>().Uint32Value(), route)) ||
       !route.ifindex || !Check(env, routing::FindLink(questions_, route.ifindex, link)) ||
       !link.ifindex) {
     return env.Undefined();

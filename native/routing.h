@@ -17,7 +17,7 @@ class Routing : public Napi::ObjectWrap<Routing> {
  public:
   static Napi::Function Define(Napi::Env env);
 
-  // (handle: Handle, backend: string, onReadable: () => void), in the handle's namespace.
+  // (handle: Handle, onReadable: () => void), in the handle's namespace.
   // It must be closed before the handle is.
   explicit Routing(const Napi::CallbackInfo& info);
   ~Routing() override;

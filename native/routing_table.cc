@@ -14,6 +14,8 @@
 
 #include <map>
 
+#include "backend.h"
+
 namespace ipoption::routing {
 namespace {
 
@@ -116,7 +118,8 @@ void Note(Changes& changes, const Message& message) {
 
 }  // namespace
 
-Status FindRoute(Netlink& kernel, Bytes destination, uint32_t zone, Route& route) {
+Status FindRoute(Netlink& kernel, Bytes destination, uint32_t zone, [[maybe_unused]] uint32_t mark,
+                 Route& route) {
   rtmsg header = {};
   header.rtm_family = destination.size == 4 ? AF_INET : AF_INET6;
   header.rtm_dst_len = 8 * destination.size;
@@ -132,6 +135,7 @@ Status FindRoute(Netlink& kernel, Bytes destination, uint32_t zone, Route& route
 #else
   attributes.Add(RTA_DST, destination);
   if (zone) attributes.Add(RTA_OIF, BytesOf(zone));
+  if (mark) attributes.Add(RTA_MARK, BytesOf(mark));
 #endif
 
   int error =

@@ -33,8 +33,9 @@ struct Link {
   std::vector<Address> addresses;
 };
 
-// `zone` is the link of a link-local destination, or 0.
-Status FindRoute(Netlink& kernel, netlink::Bytes destination, uint32_t zone, Route& route);
+// `zone` is the link that the packet must leave by, or 0. `mark` is its firewall mark.
+Status FindRoute(Netlink& kernel, netlink::Bytes destination, uint32_t zone, uint32_t mark,
+                 Route& route);
 // Without its addresses. The index stays 0 if there is no such link.
 Status FindLink(Netlink& kernel, uint32_t ifindex, Link& link);
 // In the order of their indexes.

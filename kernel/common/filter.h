@@ -152,7 +152,7 @@ static inline int ipoption_filter_matches(const struct ipoption_filter *filter,
 }
 
 /* Whether a membership message is copied when it arrives on a link. */
-static inline int ipoption_filter_overhears(const struct ipoption_filter *filter,
+static inline int ipoption_filter_wants_membership(const struct ipoption_filter *filter,
 					    const struct ipoption_class *cls, uint32_t ifindex)
 {
 	return (filter->flags & cls->flags & IPOPTION_C_MEMBERSHIP) &&
@@ -173,7 +173,7 @@ static inline int ipoption_filter_copies_local(const struct ipoption_filter *fil
 					       uint32_t ifindex, uint32_t direction)
 {
 	if (direction == IPOPTION_IN) {
-		if (ipoption_filter_overhears(filter, cls, ifindex))
+		if (ipoption_filter_wants_membership(filter, cls, ifindex))
 			return 0;
 		if (ipoption_filter_listens(filter, cls, ifindex))
 			return 1;

@@ -46,34 +46,4 @@ static inline int ipoption_header_finish(uint8_t *ip, uint32_t size, uint32_t fa
 	return 1;
 }
 
-/*
- * Whether Linux accepts the hop-by-hop options of an IPv6 packet, @most of them at most.
- * RFC 8200, 4.2, as it applies it: no more than seven bytes of padding in a row, all zero.
- */
-static inline int ipoption_hop_options_acceptable(const uint8_t *ip, uint32_t size, uint32_t most)
-{
-	uint32_t end = size < 48 ? 48 : ipoption_options_end(ip, 6);
-	uint32_t at, length, padding = 0;
-
-	if (end > size)
-		return 0;
-	for (at = 42; at < end; at += length) {
-		uint32_t type = ip[at];
-		uint32_t i;
-
-		length = type == 0 ? 1 : 2U + (at + 1 < end ? ip[at + 1] : 0);
-		padding = type <= 1 ? padding + length : 0;
-		if (at + length > end || padding > 7)
-			return 0;
-		for (i = 2; type == 1 && i < length; i++)
-			if (ip[at + i])
-				return 0;
-		/* Higher types ask a node that does not know them to discard the packet. */
-		if (type > 1 && (!most-- || type >= 64 || type == IPOPTION_TYPE_CALIPSO ||
-				 (type == IPOPTION_TYPE_RA6 && length != 4)))
-			return 0;
-	}
-	return 1;
-}
-
 #endif /* IPOPTION_HEADER_H */

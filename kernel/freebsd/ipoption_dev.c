@@ -181,7 +181,7 @@ ipoption_ioctl(struct cdev *dev __unused, u_long command, caddr_t data,
 			.abi = IPOPTION_ABI_VERSION,
 			.abi_min = IPOPTION_ABI_VERSION,
 			.flags = IPOPTION_F_ALL,
-			.features = IPOPTION_HAS_BATCH_SEND,
+			.features = IPOPTION_HAS_ALL,
 		};
 		return (0);
 	case IPOPTION_IOC_SET_CONFIG:

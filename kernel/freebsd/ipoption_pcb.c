@@ -327,6 +327,7 @@ ipoption_pcb_timeout(void *arg)
 		ipoption_pcb_remove(pcb, entry);
 		TAILQ_INSERT_TAIL(&entries, entry, link);
 		ipoption_pcb_count(pcb, entry, &pcb->stats.expired);
+		pcb->stats.expired_id = entry->id;
 		pcb->expired = true;
 	}
 	if (!TAILQ_EMPTY(&entries) &&

@@ -40,7 +40,7 @@ ipoption_send(struct ipoption_pcb *pcb, const struct ipoption_send *send,
 	struct mbuf *m;
 	int error;
 
-	if ((send->flags & ~IPOPTION_S_NEXT_HOP) != 0 ||
+	if ((send->flags & ~IPOPTION_S_ALL) != 0 ||
 	    send->ifindex > INT_MAX)
 		return (EINVAL);
 	if (atomic_load_bool(&pcb->closed))

@@ -135,7 +135,7 @@ ipoption_slot_wants(const struct ipoption_slot *slot,
 			return (false);
 		break;
 	case IPOPTION_WANT_MEMBERSHIP:
-		return (ipoption_filter_overhears(filter, cls,
+		return (ipoption_filter_wants_membership(filter, cls,
 		    packet->ifindex));
 	case IPOPTION_WANT_ANSWER:
 		return ((filter->flags & IPOPTION_F_COPY) == 0 &&

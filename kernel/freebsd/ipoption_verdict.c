@@ -54,15 +54,16 @@ ipoption_verdict_apply(struct ipoption_pcb *pcb,
 
 /*
  * Takes the rest of a batched send, whose head has been read, from an exchange.
- * "full" is set once a link has had no room.
+ * "blocked" is the set of lanes in which a send has found no room.
  */
 static int
 ipoption_batch_send(struct ipoption_pcb *pcb, struct ipoption_batch_send *batch,
-    struct uio *uio, struct ipoption_exchange *x, bool *full)
+    struct uio *uio, struct ipoption_exchange *x, uint32_t *blocked)
 {
 	struct ipoption_send send;
 	ssize_t after;
 	void *result;
+	u_int lane;
 	int error;
 
 	after = uio->uio_resid - (sizeof(*batch) - sizeof(batch->head));
@@ -83,11 +84,14 @@ ipoption_batch_send(struct ipoption_pcb *pcb, struct ipoption_batch_send *batch,
 		.mark = batch->mark,
 	};
 	memcpy(send.next_hop, batch->next_hop, sizeof(send.next_hop));
-	error = *full ? EAGAIN : ipoption_send(pcb, &send, uio);
+	lane = IPOPTION_LANE_OF(send.flags);
+	error = IPOPTION_SET_HAS(blocked, lane) != 0 ? EAGAIN :
+	    ipoption_send(pcb, &send, uio);
 	ipoption_uio_skip(uio, uio->uio_resid - after);
 	if (error == 0 || error == EFAULT)
 		return (error);
-	*full = error == EAGAIN || error == ENOBUFS;
+	if (error == EAGAIN || error == ENOBUFS)
+		IPOPTION_SET_ADD(blocked, lane);
 	x->events |= IPOPTION_EV_UNSENT;
 	return (suword32(result, error) == 0 ? 0 : EFAULT);
 }
@@ -101,18 +105,17 @@ ipoption_verdicts_apply(struct ipoption_pcb *pcb, struct uio *uio,
     struct ipoption_exchange *x)
 {
 	struct ipoption_batch_send entry;
+	uint32_t blocked[IPOPTION_LANES / 32] = { 0 };
 	ssize_t resid;
 	int error;
-	bool full;
 
-	full = false;
 	while ((resid = uio->uio_resid) > 0) {
 		error = resid < (ssize_t)sizeof(entry.head) ? EINVAL :
 		    uiomove(&entry.head, sizeof(entry.head), uio);
 		if (error == 0)
 			error = x != NULL &&
 			    entry.head.verdict == IPOPTION_SEND ?
-			    ipoption_batch_send(pcb, &entry, uio, x, &full) :
+			    ipoption_batch_send(pcb, &entry, uio, x, blocked) :
 			    ipoption_verdict_apply(pcb, &entry.head, uio);
 		if (error != 0 && error != ENOENT) {
 			uio->uio_resid = resid;

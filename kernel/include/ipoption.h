@@ -70,7 +70,6 @@
 #define IPOPTION_F_FALLBACK_DROP 0x0020	/* drop what nobody decided */
 #define IPOPTION_F_PROTOCOLS	0x0040	/* ipoption_config.protocols applies */
 #define IPOPTION_F_WAKE_EXPIRED	0x0080	/* POLLIN for IPOPTION_EV_EXPIRED too */
-/* The first modules lack these three; ipoption_info.flags tells. */
 #define IPOPTION_F_LISTEN	0x0100	/* its protocols' packets to the node too */
 #define IPOPTION_F_MEMBERSHIP	0x0200	/* copies of IGMP, or of MLD for family 6 */
 #define IPOPTION_F_IFNAME	0x0400	/* ipoption_config.ifname applies */
@@ -228,9 +227,8 @@ struct ipoption_verdict {
  *
  * A bad verdict fails the call as it would fail write(): those before it have
  * been applied, and no record is taken. Giving a verdict again is harmless, but
- * giving a send again is not. So with IPOPTION_HAS_BATCH_SEND a call that fails
- * still sets @late and IPOPTION_EV_UNSENT, and in @filled the bytes of verdicts
- * that were applied.
+ * giving a send again is not. So a call that fails still sets @late and
+ * IPOPTION_EV_UNSENT, and in @filled the bytes of verdicts that were applied.
  * A signal ends IPOPTION_X_WAIT with success and @filled 0.
  */
 struct ipoption_exchange {
@@ -248,6 +246,11 @@ struct ipoption_exchange {
 
 /* ipoption_send.flags */
 #define IPOPTION_S_NEXT_HOP	0x0001	/* ipoption_send.next_hop applies */
+#define IPOPTION_S_LANE(lane)	((lane) << 8)	/* see struct ipoption_batch_send */
+#define IPOPTION_S_ALL		0xff01
+
+#define IPOPTION_LANES		256
+#define IPOPTION_LANE_OF(flags)	(((flags) >> 8) % IPOPTION_LANES)
 
 /**
  * struct ipoption_send - a new packet with the caller's own header
@@ -282,13 +285,15 @@ struct ipoption_send {
  * @mark: likewise
  * @next_hop: likewise
  *
- * Needs IPOPTION_HAS_BATCH_SEND; write() refuses it. The packet follows at once,
- * padded like a replacement, and leaves in order with the verdicts around it.
- * What would fail IPOPTION_IOC_SEND sets @error, and the exchange goes on.
+ * write() refuses it. The packet follows at once, padded like a replacement, and
+ * leaves in order with the verdicts around it. What would fail
+ * IPOPTION_IOC_SEND sets @error, and the exchange goes on.
  *
- * EAGAIN says that too many of the socket's packets still wait for their link.
- * After it or ENOBUFS all later sends of that exchange get EAGAIN, so that they
- * can be given again in order.
+ * Each send names a lane, from 0 to IPOPTION_LANES - 1. EAGAIN says that too many
+ * packets of that lane still wait for their link, or for their neighbour's
+ * address. After it or ENOBUFS the lane's later sends in that exchange get EAGAIN,
+ * so that they can be given again in order. Other lanes go on: a program that gives
+ * each next hop a lane of its own keeps a slow or silent one from delaying the rest.
  */
 struct ipoption_batch_send {
 	struct ipoption_verdict head;
@@ -317,6 +322,8 @@ struct ipoption_batch_send {
  * @late_verdicts: verdicts that named no held packet
  * @sent: new packets that were sent
  * @lost: those of @evicted that the kernel dropped, whatever the fallback
+ * @expired_id: no counter: the id of the last packet that expired. Packets expire in
+ *	the order of their ids, so none with a lower id is still held.
  * @reserved: zero
  *
  * @seen is the sum of the counters from @reinjected to @pending. Those from
@@ -340,11 +347,15 @@ struct ipoption_stats {
 	uint64_t late_verdicts;
 	uint64_t sent;
 	uint64_t lost;
-	uint64_t reserved[16];
+	uint64_t expired_id;
+	uint64_t reserved[15];
 };
 
 /* ipoption_info.features */
-#define IPOPTION_HAS_BATCH_SEND	0x0001
+#define IPOPTION_HAS_BATCH_SEND	0x0001	/* struct ipoption_batch_send */
+#define IPOPTION_HAS_LANES	0x0002	/* IPOPTION_S_LANE() */
+#define IPOPTION_HAS_EXPIRED_ID	0x0004	/* ipoption_stats.expired_id */
+#define IPOPTION_HAS_ALL	0x0007
 
 /**
  * struct ipoption_info - what the kernel offers; the same in every version
@@ -378,8 +389,7 @@ struct ipoption_info {
 #define IPOPTION_IOC_SHUTDOWN	_IO(IPOPTION_IOC_MAGIC, 0x46)
 /*
  * Linux: returns a NETLINK_ROUTE socket (O_CLOEXEC, O_NONBLOCK) of the socket's
- * namespace, for a thread that has left that namespace (else EALREADY). The first
- * modules lack it (ENOTTY).
+ * namespace, for a thread that has left that namespace (else EALREADY).
  */
 #define IPOPTION_IOC_ROUTING	_IO(IPOPTION_IOC_MAGIC, 0x47)
 

@@ -44,4 +44,4 @@ module_init(ipoption_init);
 module_exit(ipoption_exit);
 MODULE_DESCRIPTION("PF_IPOPTION: hands packets with IP options to programs");
 MODULE_LICENSE("Dual MIT/GPL");
-MODULE_VERSION("0.1.0");
+MODULE_VERSION("0.2.0");

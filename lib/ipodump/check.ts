@@ -2,10 +2,8 @@
 import { existsSync, statSync } from 'node:fs'
 import { release } from 'node:os'
 import type { Family } from '../packet/address.js'
-import { ConfigFlag } from '../socket/abi.js'
 import { addon } from '../socket/addon.js'
-import { Backend } from '../socket/backend.js'
-import { explain } from '../socket/errors.js'
+import { Backend, chooseBackend, openHandle } from '../socket/backend.js'
 import { resolveInterface, interfaceName } from '../socket/interfaces.js'
 import { backendOf, configOf, type BackendName } from '../socket/options.js'
 import { Outbox } from '../socket/outbox.js'
@@ -33,12 +31,12 @@ const GUARDIAN_QUEUE = 60999
 const OVERFLOW_UID = 65534
 const NFQUEUE_SINCE = [5, 13]
 
-function chooseBackend({ backend }: Settings): [BackendName, Finding] {
+function checkBackend({ backend }: Settings): [BackendName, Finding] {
   const topic = 'back end'
   const choice = backendOf({ backend })
   const { nfqueue, loadCommand } = platform()
   const present = existsSync(DEVICE)
-  const name = choice !== 'auto' ? choice : present || !nfqueue ? 'module' : 'nfqueue'
+  const name = chooseBackend(choice, present)
   const asker = backend ? '--backend' : 'IPOPTION_BACKEND'
   const device = `${DEVICE} ${present ? 'exists' : 'does not exist'}`
   const text = `${name}, because ${choice !== 'auto' ? `${asker} asks for it` : nfqueue ? device : 'this system has no other'}`
@@ -70,28 +68,23 @@ function checkLibrary(version: string): Finding {
   }
 }
 
-/** An open file that is never configured takes no packet. Gives the module's flags, or why not. */
-function askModule(): number | NodeJS.ErrnoException | undefined {
-  // Opening a node that has no module behind it may load one.
-  const mayAsk = existsSync(DEVICE) && (!isLinux || platform().loaded())
-  const Handle = mayAsk && attempt(addon)?.Handle
-  if (!Handle) return undefined
+type Refusal = NodeJS.ErrnoException | undefined
+
+/** Why the module does not open. An open file that is never configured takes no packet. */
+function tryModule(): Refusal {
+  // Opening a device node that has no module behind it may load one.
+  if (!existsSync(DEVICE) || (isLinux && !platform().loaded()) || !attempt(addon)) return undefined
   try {
-    const handle = new Handle('module', new Outbox().words.buffer, () => {})
-    const flags = handle.flags()
-    handle.close()
-    return flags
+    openHandle('module', new Outbox(), () => {}).close()
+    return undefined
   } catch (error) {
-    return explain('open', error) as NodeJS.ErrnoException
+    return error as Refusal
   }
 }
 
-type Answer = ReturnType<typeof askModule>
+const isDenial = (refusal: Refusal): boolean => ['EPERM', 'EACCES'].includes(refusal?.code ?? '')
 
-const isDenial = (answer: Answer): answer is Error & { code: 'EPERM' | 'EACCES' } =>
-  typeof answer === 'object' && (answer.code === 'EPERM' || answer.code === 'EACCES')
-
-function checkModule(backend: BackendName, answer: Answer, library: string): Finding {
+function checkModule(backend: BackendName, refusal: Refusal, library: string): Finding {
   const topic = 'module'
   const bad = backend === 'module' ? 'fail' : 'ok'
   if (!(isLinux ? platform().loaded() : existsSync(DEVICE))) {
@@ -100,20 +93,19 @@ function checkModule(backend: BackendName, answer: Answer, library: string): Fin
   }
   const version = readText('/sys/module/ipoption/version')
   const text = version ? `version ${version}` : 'loaded, and states no version'
-  if (typeof answer === 'object' && !isDenial(answer)) {
-    return { topic, state: bad, text, remedy: answer.message }
+  if (refusal && !isDenial(refusal)) {
+    return { topic, state: bad, text, remedy: refusal.message }
   }
-  const isOld = typeof answer === 'number' && !(answer & ConfigFlag.Listen)
-  if (!isOld && (!version || version === library)) return { topic, state: 'ok', text }
+  if (!version || version === library) return { topic, state: 'ok', text }
   return {
     topic,
     state: 'note',
-    text: `${text}; ${isOld ? 'it lacks --all, --sessions, igmp and mld' : "that is not the library's"}`,
+    text: `${text}; that is not the library's`,
     remedy: isLinux ? 'run "sudo ipoption-dkms install"' : "build and load this release's",
   }
 }
 
-function checkPrivileges(backend: BackendName, answer: Answer): Finding {
+function checkPrivileges(backend: BackendName, refusal: Refusal): Finding {
   const topic = 'privileges'
   const needed = isLinux ? 'CAP_NET_ADMIN' : "root's"
   const has = isLinux ? platform().privileged() : !process.geteuid!()
@@ -122,8 +114,8 @@ function checkPrivileges(backend: BackendName, answer: Answer): Finding {
     return { topic, state: 'fail', text: `${user} lacks ${needed}`, remedy: platform().privilege }
   }
   const text = `${user} has ${needed}`
-  if (backend === 'module' && isDenial(answer)) {
-    return { topic, state: 'fail', text: `${text}, but is refused`, remedy: answer.message }
+  if (backend === 'module' && refusal && isDenial(refusal)) {
+    return { topic, state: 'fail', text: `${text}, but is refused`, remedy: refusal.message }
   }
   // Capabilities in a user namespace do not count for a network namespace that another one owns.
   const sysctl = '/proc/sys/net/ipv4/ip_default_ttl'
@@ -179,7 +171,7 @@ function checkFeatures(name: BackendName, family: Family): Finding {
   const config = configOf({ family })
   config.types = { ...config.types, any: false }
   try {
-    const { handle } = new Backend(name, config, new Outbox().words.buffer, () => {})
+    const { handle } = new Backend(name, config, new Outbox(), () => {})
     const { lacks, ...changes } = handle.changes()
     handle.close()
     const refused = Object.entries(changes).flatMap(([what, can]) => (can ? [] : what))
@@ -191,8 +183,8 @@ function checkFeatures(name: BackendName, family: Family): Finding {
 }
 
 export function check(settings: Settings, version: string): Finding[] {
-  const [backend, choice] = chooseBackend(settings)
-  const answer = askModule()
+  const [backend, choice] = checkBackend(settings)
+  const refusal = tryModule()
   const family: Family = settings.ipv6 ? 6 : 4
   const library = checkLibrary(version)
   const links =
@@ -201,9 +193,9 @@ export function check(settings: Settings, version: string): Finding[] {
       : settings.interfaces
   const findings = [
     choice,
-    checkModule(backend, answer, version),
+    checkModule(backend, refusal, version),
     library,
-    checkPrivileges(backend, answer),
+    checkPrivileges(backend, refusal),
     checkForwarding(family, links),
     checkReversePath(family, links),
     checkSourceRouting(family, links),

@@ -1,8 +1,6 @@
-// The layouts of kernel/include/ipoption.h and of the mailbox in native/handle.h.
+// The layouts of kernel/include/ipoption.h and of struct Outbox in native/handle.h.
 // Typed arrays have the host's byte order, as the ABI does.
 import type { ResolvedTypes } from '../packet/index.js'
-
-const ABI_VERSION = 1
 
 export const HOLD_MS_MAX = 3_600_000
 export const QUEUE_BYTES_MIN = 4096
@@ -10,35 +8,25 @@ export const QUEUE_BYTES_MAX = 2 ** 30
 export const RATE_MAX = 1_000_000_000
 export const ALERTS_MAX = 64
 export const GROUP_BYTES_MAX = 31
+export const LANES = 256
 
-/** The flags that the first modules lack. */
-export const enum ConfigFlag {
-  Listen = 0x100,
-  Membership = 0x200,
-  Ifname = 0x400,
-}
-
-/** Indexes of the 32-bit words of a record. Its first two, like a verdict's, are the id. */
-export const enum RecordWord {
-  Size = 4,
-  Length = 5,
-  Ifindex = 6,
-}
-
+/** Offsets in struct ipoption_record. */
 export const enum RecordByte {
+  Id = 0,
   Time = 8,
+  Size = 16,
+  Length = 20,
+  Ifindex = 24,
   Direction = 29,
   Flags = 30,
   Packet = 32,
-  /** The longest record. */
+  /** The size of the longest record. */
   Max = 32 + 65_576,
 }
 
 export const enum RecordFlag {
   Held = 1,
-  /** From the nfqueue back end: even a replacement with the same headers may be refused. */
-  Refusable = 0x4000,
-  /** The library's own note, in IPOPTION_R_USER. */
+  /** IPOPTION_R_USER. The library sets it for a packet that has its verdict or has expired. */
   Decided = 0x8000,
 }
 
@@ -48,25 +36,41 @@ export const enum Verdict {
   Send = 3,
 }
 
-/** Where the packet starts in an entry of the mailbox. */
+/** Offsets in an entry of the outbox. */
 export const enum EntryByte {
+  // struct ipoption_verdict, and the packet that may follow it
+  Id = 0,
+  Verdict = 8,
+  Length = 12,
   Replacement = 16,
+  // the rest of struct ipoption_batch_send, and its packet
+  // eslint-disable-next-line @typescript-eslint/no-duplicate-enum-values
+  Error = 16,
+  Flags = 20,
+  Ifindex = 24,
+  Mark = 28,
+  NextHop = 32,
   Send = 48,
 }
 
-/** Indexes of the mailbox's 32-bit words. */
-export const enum Mailbox {
+export const enum SendFlag {
+  NextHop = 1,
+  LaneShift = 8,
+}
+
+/** Indexes of the 32-bit words of struct Outbox. */
+export const enum OutboxWord {
   Size,
-  Sends,
   Offset,
   MaxRecords,
   Filled,
   Late,
   Events,
-  Entries = 8,
-  /** No index: the room for entries, in bytes. */
-  Capacity = 72 * 1024,
+  Entries,
 }
+
+/** The room for its entries. */
+export const OUTBOX_BYTES = 72 * 1024
 
 export const enum ExchangeEvent {
   Expired = 1,
@@ -74,6 +78,7 @@ export const enum ExchangeEvent {
   Shutdown = 4,
 }
 
+/** native/convert.cc makes a struct ipoption_config of it. */
 export interface Config {
   family: 4 | 6
   types: ResolvedTypes
@@ -93,41 +98,6 @@ export interface Config {
   rate: number
   burst: number
   group: string
-}
-
-export function encodeConfig(config: Config): Uint8Array {
-  const bytes = Buffer.from(new ArrayBuffer(320))
-  const words = new Uint32Array(bytes.buffer)
-  const halves = new Uint16Array(bytes.buffer)
-  const { types, protocols, ifname } = config
-  const wakeOnExpiry = true
-  const flagsFromBit0 = [
-    types.any,
-    types.rsvp,
-    types.rtcp,
-    config.recvLocal,
-    config.copy,
-    config.dropUndecided,
-    protocols !== undefined,
-    wakeOnExpiry,
-    config.listen,
-    types.membership,
-    ifname !== '',
-  ]
-
-  words[0] = ABI_VERSION
-  words[1] = flagsFromBit0.reduce((flags, on, bit) => flags | (Number(on) << bit), 0)
-  halves.set([config.family, config.alertValues.length], 4)
-  words.set(
-    [ifname ? 0 : config.ifindex, config.holdMs, config.queueBytes, config.rate, config.burst],
-    3,
-  )
-  for (const type of types.numbers) words[8 + (type >> 5)] |= 1 << (type & 31)
-  for (const protocol of protocols ?? []) words[16 + (protocol >> 5)] |= 1 << (protocol & 31)
-  halves.set(config.alertValues, 48)
-  bytes.write(config.group, 224)
-  bytes.write(ifname, 256)
-  return bytes
 }
 
 /** `seen` is the sum of the counters from `reinjected` to `pending`. */
@@ -163,30 +133,4 @@ export interface SocketStats {
   sent: number
   /** Those of `evicted` that the kernel dropped, whatever the fallback. */
   lost: number
-}
-
-const COUNTERS = [
-  'seen',
-  'reinjected',
-  'dropped',
-  'copied',
-  'queueFull',
-  'rateLimited',
-  'expired',
-  'closed',
-  'evicted',
-  'failed',
-  'handedOver',
-  'pending',
-  'pendingBytes',
-  'lateVerdicts',
-  'sent',
-  'lost',
-] as const
-
-export function decodeStats(bytes: ArrayBuffer): SocketStats {
-  const values = new BigUint64Array(bytes)
-  const stats = {} as SocketStats
-  for (const [i, name] of COUNTERS.entries()) stats[name] = Number(values[i])
-  return stats
 }

@@ -5,12 +5,14 @@ import { join } from 'node:path'
 
 import { resolve } from 'node-gyp-build'
 
+import type { Config, SocketStats } from './abi.js'
 import { platform } from './platform.js'
 
-/** An entry of the mailbox that the back end would not take: native/batch.h. */
+/** A replacement or a send of the outbox that has failed. */
 export interface Refusal {
-  /** A send's offset, or -1 for a replacement. */
+  /** Its offset among the entries. */
   at: number
+  isSend: boolean
   errno: number
   syscall: string
   message: string
@@ -27,18 +29,20 @@ export interface PossibleChanges {
 
 /** native/handle.h. A failure is thrown with `errno` and `syscall`. */
 export interface Handle {
-  /** The IPOPTION_F_* that the back end knows. */
-  flags(): number
-  configure(config: Uint8Array): void
+  configure(config: Config): void
   changes(): PossibleChanges
+  /** Throws if the back end would refuse the outbox's draft. */
+  checkReplacement(): void
   exchange(slab?: Uint8Array): Refusal[] | undefined
-  stats(): ArrayBuffer
+  stats(): SocketStats
+  /** No packet with this id or a lower one is still held. */
+  expiredId(): bigint
   setPolling(on: boolean): void
   setKeepAlive(on: boolean): void
   close(): void
 }
 
-/** Whether the thread is in a socket's namespace, and if not, whether that can be asked. */
+/** Whether the thread is in its socket's namespace. With 'unreachable' it is not, and cannot ask. */
 export type ThreadPlace = 'inside' | 'outside' | 'unreachable'
 
 interface Link {
@@ -58,11 +62,11 @@ interface Route {
   mtu: number
 }
 
-/** native/routing.h. Questions need a connection. */
+/** native/routing.h. `route` and `links` need `connect()` first. */
 export interface Routing {
   connect(): ThreadPlace
   disconnect(): void
-  route(destination: Uint8Array, zone: number): Route | undefined
+  route(destination: Uint8Array, zone: number, mark: number): Route | undefined
   links(): Link[]
   nameOf(ifindex: number): string | undefined
   indexOf(name: string): number
@@ -74,8 +78,8 @@ export interface Routing {
 }
 
 interface Addon {
-  Routing: new (handle: Handle, backend: string, onReadable: () => void) => Routing
-  Handle: new (backend: string, mailbox: ArrayBufferLike, onReadable: () => void) => Handle
+  Routing: new (handle: Handle, onReadable: () => void) => Routing
+  Handle: new (backend: string, outbox: ArrayBufferLike, onReadable: () => void) => Handle
   /** 0 if there is none of that name. */
   interfaceIndex(name: string): number
   interfaceName(index: number): string | undefined
@@ -89,8 +93,8 @@ function loadError(reason: string, cause: unknown): Error {
 }
 
 /**
- * Nothing in a bundle, where this code lies in another package's folder or has no `__dirname`.
- * A bundle may still have been given a copy of the addon.
+ * The folder of this package. There is none if the code has been bundled: it then lies in another
+ * package's folder, or has no `__dirname`. Such a bundle may still have a copy of the addon.
  */
 function packageFolder(): string | undefined {
   try {

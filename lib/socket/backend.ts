@@ -1,12 +1,10 @@
-// Chooses a back end, opens it, and asks of it only what it offers.
-import { constants } from 'node:os'
-
-import * as abi from './abi.js'
-import { ConfigFlag } from './abi.js'
+// Chooses a back end, opens it and configures it.
+import type { Config } from './abi.js'
 import { addon, type Handle } from './addon.js'
-import { explain, systemError, type SystemError } from './errors.js'
+import { explain, type SystemError } from './errors.js'
 import { interfaceName } from './interfaces.js'
 import type { BackendName } from './options.js'
+import type { Outbox } from './outbox.js'
 import { platform } from './platform.js'
 
 /** What a socket can do. A socket in copy mode changes nothing. */
@@ -21,29 +19,19 @@ export interface SocketFeatures {
   readonly mark: boolean
 }
 
-/** The first option of `config` that needs a flag which is not among `flags`. */
-function lacking(config: abi.Config, flags: number): string | undefined {
-  if (config.listen && !(flags & ConfigFlag.Listen)) return 'the option listen'
-  if (config.types.membership && !(flags & ConfigFlag.Membership)) {
-    return `the type ${config.family === 4 ? 'igmp' : 'mld'}`
-  }
-  return undefined
+/** Only a missing device leads 'auto' to nfqueue: a broken or mismatched module is an error. */
+export function chooseBackend(choice: 'auto' | BackendName, hasDevice: boolean): BackendName {
+  if (choice !== 'auto') return choice
+  return hasDevice || !platform().nfqueue ? 'module' : 'nfqueue'
 }
 
-/** Only a missing device leads to nfqueue: a broken or mismatched module is an error. */
-function connect(
-  choice: 'auto' | BackendName,
-  mailbox: ArrayBufferLike,
-  onReadable: () => void,
-): [BackendName, Handle] {
+/** The handle gets no packet until it is configured. */
+export function openHandle(name: BackendName, outbox: Outbox, onReadable: () => void): Handle {
   const { Handle } = addon()
-  const name = choice === 'auto' ? 'module' : choice
   try {
-    return [name, new Handle(name, mailbox, onReadable)]
+    return new Handle(name, outbox.words.buffer, onReadable)
   } catch (thrown) {
-    const error = explain('open', thrown) as SystemError
-    if (choice !== 'auto' || error.code !== 'ENOENT' || !platform().nfqueue) throw error
-    return connect('nfqueue', mailbox, onReadable)
+    throw explain('open', thrown)
   }
 }
 
@@ -53,19 +41,25 @@ export class Backend {
   readonly features: SocketFeatures
   /** The name of the socket's link, if the back end follows it by itself. */
   followed = ''
-  private readonly flags: number
 
   constructor(
     choice: 'auto' | BackendName,
-    config: abi.Config,
-    mailbox: ArrayBufferLike,
+    config: Config,
+    outbox: Outbox,
     onReadable: () => void,
   ) {
-    ;[this.name, this.handle] = connect(choice, mailbox, onReadable)
-    this.flags = this.handle.flags()
+    // Opening the device is the surest way to find out whether there is one.
+    this.name = chooseBackend(choice, true)
     try {
-      if (this.flags & ConfigFlag.Ifname) this.openFollowing(config)
-      else this.configure(config, 'open')
+      this.handle = openHandle(this.name, outbox, onReadable)
+    } catch (error) {
+      const name = chooseBackend(choice, (error as SystemError).code !== 'ENOENT')
+      if (name === this.name) throw error
+      this.name = name
+      this.handle = openHandle(name, outbox, onReadable)
+    }
+    try {
+      this.configureFirst(config)
     } catch (error) {
       this.handle.close()
       throw error
@@ -79,8 +73,11 @@ export class Backend {
     })
   }
 
-  /** A group has its link either by name or by index, and a member may have said the other. */
-  private openFollowing(config: abi.Config): void {
+  /**
+   * A group's members must all give its link by name, or all by index. If the group refuses the
+   * form that this socket was given, it joins with the other.
+   */
+  private configureFirst(config: Config): void {
     try {
       this.followed = config.ifname
       this.configure(config, 'open')
@@ -91,17 +88,9 @@ export class Backend {
     }
   }
 
-  configure(config: abi.Config, action: 'open' | 'configure' = 'configure'): void {
-    const missing = lacking(config, this.flags)
-    if (missing) {
-      const detail =
-        this.name === 'module'
-          ? `the loaded ipoption module is too old for ${missing}; install the one of this release`
-          : `this back end cannot honour ${missing}`
-      throw systemError(action, -constants.errno.ENOTSUP, 'ioctl', detail)
-    }
+  configure(config: Config, action: 'open' | 'configure' = 'configure'): void {
     try {
-      this.handle.configure(abi.encodeConfig({ ...config, ifname: this.followed }))
+      this.handle.configure({ ...config, ifname: this.followed })
     } catch (thrown) {
       throw explain(action, thrown)
     }

@@ -1,11 +1,12 @@
-// Keeps watch on a socket's link, where the back end does not follow its name.
+// Watches the link of a socket that was given an index or an alternative name. The back ends
+// follow only a link's own name.
 import type { Network } from './network.js'
 
 function warn(message: string): void {
   process.emitWarning(message, { code: 'IPOPTION_LINK_GONE' })
 }
 
-/** `link` is the socket's `interface`, and `ifindex` what that was at first. */
+/** `link` is the socket's `interface`, and `ifindex` its index when the socket opened. */
 export function watchBinding(
   network: Network,
   link: string | number,

@@ -7,13 +7,13 @@ export interface Waiter {
   /** Returns false to wait for another packet. */
   give(packet: Packet): boolean
   end(error: Error | undefined): void
-  /** The iterator or the signal that can call it off. */
+  /** The iterator or the signal by which `cancel` finds it. */
   key?: object
 }
 
 export interface DispatcherOwner {
   /** Nobody wants packets, so they stay in the kernel, where they may expire. */
-  resting(): void
+  idle(): void
   shutDown(): void
 }
 
@@ -55,20 +55,20 @@ export class Dispatcher {
   /** The back end has something to say, or a reader has come for packets that are waiting. */
   run(): void {
     if (this.wantsPackets()) this.serve()
-    else this.rest()
+    else this.stopReading()
     if (this.channel.shutDown) this.owner.shutDown()
   }
 
-  private rest(): void {
+  private stopReading(): void {
     this.channel.setPolling(false)
-    this.channel.probe()
-    if (!this.ended) this.owner.resting()
+    this.channel.exchange()
+    if (!this.ended) this.owner.idle()
   }
 
   private serve(): void {
     const { channel } = this
     channel.willFlush = true
-    channel.doubtPace()
+    channel.clock.checkOnNextPacket()
     try {
       this.batchesLeft = BATCHES_PER_TURN - 1
       let more = channel.hasPackets || channel.fill()
@@ -76,14 +76,14 @@ export class Dispatcher {
     } finally {
       channel.willFlush = false
       channel.flush()
-      // A listener may have thrown, and the kernel will not mention these packets again.
+      // If a listener threw, packets are left over, and the descriptor does not signal those.
       if (channel.hasPackets && this.wantsPackets()) this.wake()
     }
   }
 
   /** Reads another batch, if this turn of the event loop still has room for one. */
   private refill(): boolean {
-    if (this.batchesLeft === 0 || this.channel.slow) return false
+    if (this.batchesLeft === 0 || this.channel.clock.slowReader) return false
     this.batchesLeft--
     return this.channel.fill()
   }
@@ -91,7 +91,7 @@ export class Dispatcher {
   /** Hands out the batch. Returns whether the readers would take another. */
   private deliver(): boolean {
     const { channel } = this
-    while (this.paused === false) {
+    while (!this.paused) {
       const { listener, waiters } = this
       if (listener === undefined && waiters.length === 0) break
       const packet = channel.take()
@@ -123,7 +123,7 @@ export class Dispatcher {
     if (!paused) this.wake()
   }
 
-  /** A packet that is to be had at once, and that no earlier reader waits for. */
+  /** The next packet, if one is there now and no earlier reader waits for it. */
   takeReady(): Packet | undefined {
     const { channel } = this
     if (this.paused || this.waiters.length) return undefined
@@ -136,7 +136,7 @@ export class Dispatcher {
     this.wake()
   }
 
-  callOff(key: object, error?: Error): void {
+  cancel(key: object, error?: Error): void {
     const own = this.waiters.filter((waiter) => waiter.key === key)
     this.waiters = this.waiters.filter((waiter) => waiter.key !== key)
     for (const waiter of own) waiter.end(error)
@@ -145,12 +145,12 @@ export class Dispatcher {
   iterator(): AsyncIterableIterator<Packet> {
     const iterator: AsyncIterableIterator<Packet> = {
       next: () => {
-        this.channel.doubtPace()
+        this.channel.clock.checkOnNextPacket()
         const value = this.takeReady()
         return value ? Promise.resolve({ done: false, value }) : this.nextLater(iterator)
       },
       return: () => {
-        this.callOff(iterator)
+        this.cancel(iterator)
         return Promise.resolve(DONE)
       },
       [Symbol.asyncIterator]: () => iterator,

@@ -65,7 +65,7 @@ function adviceOnDevice(code: string): string | undefined {
   }
 }
 
-/** One errno has many causes, so each advice is for the call that can have only that one. */
+/** An errno means different things in different calls, so the advice depends on both. */
 function advice(action: Action, code: string, syscall: string): string | undefined {
   if (syscall === 'open') return adviceOnDevice(code)
   if (syscall === 'socket' && code === 'EAFNOSUPPORT') {
@@ -86,7 +86,6 @@ function advice(action: Action, code: string, syscall: string): string | undefin
   }
   return {
     ENODEV: 'its interface does not exist',
-    EPROTO: 'the kernel module and this library do not match',
     EBUSY:
       'the sockets of a group must agree on types, filters, mode, fallback, listen and recvLocal',
     EAFNOSUPPORT: 'IPv6 is turned off in this kernel',
@@ -119,7 +118,7 @@ export function systemError(
   return Object.assign(error, { code, errno, syscall })
 }
 
-/** Words what the addon threw. Anything else passes unchanged. */
+/** Turns an error from the addon into one with `code`, `errno` and advice. Others pass unchanged. */
 export function explain(action: Action, thrown: unknown): unknown {
   const { errno, syscall, message, code } = thrown as Partial<SystemError>
   if (errno === undefined || syscall === undefined || code) return thrown

@@ -2,7 +2,7 @@
 import { checkAddress, formatAddress } from '../packet/address.js'
 import { addon, type Handle, type Routing, type ThreadPlace } from './addon.js'
 import { explain } from './errors.js'
-import type { BackendName } from './options.js'
+import type { Egress } from './outbox.js'
 
 export interface Route {
   ifindex: number
@@ -37,10 +37,10 @@ export interface NetworkChange {
   ifindex?: number
 }
 
-/** After news, what follows is merged for this long. */
+/** After a change is reported, further ones are collected for this long. */
 const MERGE_MS = 50
 
-/** How long a connection serves a thread that is in the namespace, and so keeps it alive anyway. */
+/** How long a connection is kept for a thread in the namespace, which keeps that alive anyway. */
 const CONNECTION_MS = 1000
 
 const LINK_CHECK_MS = 1000
@@ -56,12 +56,12 @@ export class Network {
   #linkCheck: NodeJS.Timeout | undefined
 
   /** To be called in the namespace that opened `handle`, and closed before it. */
-  constructor(handle: Handle, backend: BackendName, onChange: (change: NetworkChange) => void) {
-    this.#routing = new (addon().Routing)(handle, backend, () => this.#readChanges())
+  constructor(handle: Handle, onChange: (change: NetworkChange) => void) {
+    this.#routing = new (addon().Routing)(handle, () => this.#readChanges())
     this.#onChange = onChange
   }
 
-  /** A connection keeps the namespace alive, so it is soon given up: native/routing.h. */
+  /** A connection keeps the namespace alive, so it is soon closed again: see native/routing.h. */
   #connected(): Routing {
     if (this.#place) return this.#routing
     this.#place = this.#routing.connect()
@@ -79,10 +79,21 @@ export class Network {
     const destination = checkAddress(zoned ? zoned[1] : address, 'address')
     const zone = zoned ? this.indexOf(zoned[2]) || Number(/^\d{1,9}$/.exec(zoned[2])) : 0
     if (zoned && !zone) return undefined
-    const found = asking(() => this.#connected().route(destination, zone))
+    const found = asking(() => this.#connected().route(destination, zone, 0))
     if (!found) return undefined
     const { nextHop = destination, source } = found
     return { ...found, nextHop: formatAddress(nextHop), source: source && formatAddress(source) }
+  }
+
+  /** A name that is the same for all packets that leave by one link to one neighbour. */
+  nextHopOf(destination: Uint8Array, { ifindex, mark }: Egress): string {
+    try {
+      const found = this.#connected().route(destination, ifindex, mark)
+      return `${formatAddress(found?.nextHop ?? destination)}%${found?.ifindex}`
+    } catch {
+      // The send itself reports what is wrong with the namespace.
+      return formatAddress(destination)
+    }
   }
 
   interfaces(): NetworkInterface[] {

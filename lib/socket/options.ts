@@ -32,7 +32,7 @@ export interface IpOptionSocketOptions {
   mode?: 'intercept' | 'copy'
   /** What happens to a packet that nobody decided. Default: `'forward'`. */
   fallback?: 'forward' | 'drop'
-  /** The longest wait for a verdict, from the packet's arrival. Default: 1000. */
+  /** The longest wait for a verdict, from the packet's arrival. Default: `IPOPTION_HOLD_MS`, or 1000. */
   holdMs?: number
   /** The most kernel memory in queued and held packets. Default: 8 MiB. */
   queueBytes?: number
@@ -129,13 +129,22 @@ function familyOf({ family, types }: IpOptionSocketOptions): 4 | 6 {
   return oneOf(family, 'family', [4, 6])
 }
 
-/** Only a link's own name is the kernel's to follow: not an alias, nor an alternative name. */
+function holdMsOf({ holdMs }: IpOptionSocketOptions): number {
+  if (holdMs !== undefined) return checkInteger(holdMs, 'holdMs', abi.HOLD_MS_MAX, 1)
+  const name = 'IPOPTION_HOLD_MS'
+  const text = process.env[name]?.trim() || '1000'
+  if (!/^\d+$/.test(text)) throw wrongValue(name, 'a number of milliseconds', text)
+  return checkInteger(Number(text), name, abi.HOLD_MS_MAX, 1)
+}
+
+/** The back ends can follow only a link's own name. binding.ts follows an alternative name. */
 function linkOf(link: string | number | undefined): { ifindex: number; ifname: string } {
   if (link === undefined) return { ifindex: 0, ifname: '' }
   const ifindex = resolveInterface(link)
   return { ifindex, ifname: interfaceName(ifindex) === link ? link : '' }
 }
 
+/** These protocols have sockets of their own, so `listen` refuses them. */
 const WITH_OWN_SOCKETS: readonly number[] = [
   PROTOCOL.icmp,
   PROTOCOL.tcp,
@@ -157,7 +166,7 @@ export function checkListening(config: abi.Config): abi.Config {
 
 export function configOf(options: IpOptionSocketOptions): abi.Config {
   checkNames(options, 'options', NAMES)
-  const { holdMs = 1000, queueBytes = 8 * 2 ** 20 } = options
+  const { queueBytes = 8 * 2 ** 20 } = options
   checkSignal(options.signal)
   const family = familyOf(options)
   const alertValues = numberSet(options.alertValues, 'alertValues', 0xffff) ?? []
@@ -171,7 +180,7 @@ export function configOf(options: IpOptionSocketOptions): abi.Config {
     listen: checkFlag(options.listen, 'listen'),
     copy: oneOf(options.mode, 'mode', ['intercept', 'copy']) === 'copy',
     dropUndecided: oneOf(options.fallback, 'fallback', ['forward', 'drop']) === 'drop',
-    holdMs: checkInteger(holdMs, 'holdMs', abi.HOLD_MS_MAX, 1),
+    holdMs: holdMsOf(options),
     queueBytes: checkInteger(queueBytes, 'queueBytes', abi.QUEUE_BYTES_MAX, abi.QUEUE_BYTES_MIN),
     protocols: numberSet(options.protocols, 'protocols', 255),
     alertValues,

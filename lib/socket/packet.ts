@@ -39,7 +39,7 @@ export interface Packet {
   readonly options: IpOption[]
   /**
    * Lets the packet go on, or `bytes` in its place, with the length and header checksum set.
-   * Only a packet's first verdict counts.
+   * Throws if the back end would refuse `bytes`. Only a packet's first verdict counts.
    */
   reinject(bytes?: Uint8Array): void
   /** Consumes the packet. */
@@ -108,7 +108,7 @@ export class RecordPacket implements Packet {
   }
 
   get held(): boolean {
-    return (this.#slab.halves[(this.#at + RecordByte.Flags) >> 1] & RecordFlag.Held) !== 0
+    return (this.#slab.flags(this.#at) & RecordFlag.Held) !== 0
   }
 
   get timestamp(): number {

@@ -7,9 +7,9 @@ export interface Platform {
   nfqueue: boolean
   /** What to run to load the kernel module. */
   loadCommand: string
-  /** Whether it is known to be loaded, whatever /dev holds. */
+  /** Whether the module is known to be loaded, even if /dev lacks its device. */
   loaded: () => boolean
-  /** Whether the process is known to have the right, in its own user namespace or jail. */
+  /** Whether the process is known to have the right to open a socket, in its own user namespace or jail. */
   privileged: () => boolean
   /** Whether the C library is known to be musl. */
   musl: () => boolean

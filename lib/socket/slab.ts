@@ -1,21 +1,21 @@
-// The memory that the kernel writes records into.
+// The memory that the kernel writes records into. A record is named by its offset, `at`.
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { RecordByte } from './abi.js'
+import { PlainBuffer } from '../packet/bytes.js'
+import { RecordByte, RecordFlag } from './abi.js'
 
 /**
- * Each byte is written once, and a full slab is left to the garbage collector. So `packet.data`
- * can be a view into it, and still never changes behind the reader's back.
+ * Each packet's bytes are written once, and a full slab is left to the garbage collector. So
+ * `packet.data` can be a view into it, and still never changes behind the reader's back.
  */
 export class Slab<Owner = unknown> {
   readonly bytes: Buffer
-  readonly buffer: ArrayBufferLike
-  readonly words: Int32Array
-  readonly halves: Uint16Array
-  /** A 64-bit id is copied as a double, whose bits survive: no counter reaches a NaN. */
-  readonly ids: Float64Array
-  /** Kept here, and not in each packet. */
+  /** The channel that read the records. Keeping it here saves each packet a field. */
   readonly owner: Owner
+  private readonly buffer: ArrayBufferLike
+  private readonly words: Int32Array
+  private readonly halves: Uint16Array
+  private readonly doubles: Float64Array
 
   constructor(owner: Owner, size: number) {
     this.owner = owner
@@ -23,12 +23,48 @@ export class Slab<Owner = unknown> {
     this.buffer = this.bytes.buffer
     this.words = new Int32Array(this.buffer)
     this.halves = new Uint16Array(this.buffer)
-    this.ids = new Float64Array(this.buffer)
+    this.doubles = new Float64Array(this.buffer)
     // Transferring one packet's memory to a worker would take its neighbours' with it.
     markAsUntransferable(this.buffer)
   }
 
-  /** When the kernel took the packet of the record at `at`, in nanoseconds. */
+  /** Where the next record starts. */
+  after(at: number): number {
+    return at + this.words[(at + RecordByte.Size) >> 2]
+  }
+
+  data(at: number): Buffer {
+    const length = this.words[(at + RecordByte.Length) >> 2]
+    return new PlainBuffer(this.buffer, at + RecordByte.Packet, length)
+  }
+
+  ifindex(at: number): number {
+    return this.words[(at + RecordByte.Ifindex) >> 2]
+  }
+
+  flags(at: number): number {
+    return this.halves[(at + RecordByte.Flags) >> 1]
+  }
+
+  /** Whether the packet is held, and has neither a verdict nor is known to have expired. */
+  undecided(at: number): boolean {
+    return (this.flags(at) & (RecordFlag.Held | RecordFlag.Decided)) === RecordFlag.Held
+  }
+
+  markDecided(at: number): void {
+    this.halves[(at + RecordByte.Flags) >> 1] |= RecordFlag.Decided
+  }
+
+  /** The id's 64 bits as a double, to be copied without a bigint. No id is high enough to be NaN. */
+  idBits(at: number): number {
+    return this.doubles[(at + RecordByte.Id) >> 3]
+  }
+
+  id(at: number): bigint {
+    return new BigUint64Array(this.buffer, at + RecordByte.Id, 1)[0]
+  }
+
+  /** When the kernel took the packet, in nanoseconds since 1970. */
   time(at: number): bigint {
     return new BigUint64Array(this.buffer, at + RecordByte.Time, 1)[0]
   }

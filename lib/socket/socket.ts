@@ -31,20 +31,23 @@ export interface IpOptionSocketEvents {
   close: []
 }
 
-/** `process.exit()` runs no clean-up of the addon's, and would leave verdicts behind. */
+/** These are closed on `process.exit()`, which skips the addon's clean-up and would lose verdicts. */
 const openSockets = new Set<IpOptionSocket>()
 
 function closeAll(): void {
   for (const sock of openSockets) sock.close()
 }
 
-/** As Node's own calls word it. */
+/** The same error as Node's own calls give when their signal aborts. */
 function abortError({ reason }: AbortSignal): Error {
   const error = new Error('recvmsg was aborted', { cause: reason })
   return Object.assign(error, { name: 'AbortError', code: 'ABORT_ERR' })
 }
 
-/** A packet that has expired meanwhile is on its way; the caller would send it twice. */
+/**
+ * Consumes a packet for `recvmsg`. Returns false if it has expired meanwhile: the fallback has then
+ * forwarded it, and a caller that sent it on would send it twice.
+ */
 function claim(packet: Packet): boolean {
   return !packet.held || packet.consume()
 }
@@ -78,20 +81,21 @@ export class IpOptionSocket
     this.#channel = new Channel(backendOf(options), this.#config, {
       readable: () => this.#dispatcher.run(),
       expired: () => this.#warnOfExpiry(),
-      refused: ({ message }) => process.emitWarning(message, { code: 'IPOPTION_NOT_REPLACED' }),
+      notReplaced: ({ message }) => process.emitWarning(message, { code: 'IPOPTION_NOT_REPLACED' }),
       failed: (error) => this.#fail(error as Error),
       interfaceName: (ifindex) =>
         this.#closed ? interfaceName(ifindex) : this.#network.nameOf(ifindex),
+      nextHopOf: (destination, egress) => this.#network.nextHopOf(destination, egress),
     })
-    const { handle, name, followed } = this.#channel.backend
-    this.#network = new Network(handle, name, (change) => this.emit('change', change))
+    const { handle, followed } = this.#channel.backend
+    this.#network = new Network(handle, (change) => this.emit('change', change))
     this.#egress = new EgressReader(this.#config.family, this.#network)
     if (options.interface !== undefined && !followed) {
       const rebind = (ifindex: number): void => this.#configure({ ...this.#config, ifindex })
       watchBinding(this.#network, options.interface, this.#config.ifindex, rebind)
     }
     this.#dispatcher = new Dispatcher(this.#channel, this, {
-      resting: () => this.#watchForExpiry(),
+      idle: () => this.#watchForExpiry(),
       shutDown: () => this.#fail(systemError('receive', -constants.errno.ENETDOWN, 'ioctl')),
     })
     if (!openSockets.size) process.on('exit', closeAll)
@@ -112,7 +116,10 @@ export class IpOptionSocket
     return this.#channel.backend.features
   }
 
-  /** A sole listener is called without going through `emit`, unless the program could tell. */
+  /**
+   * Tells the dispatcher and the network who listens. A sole listener is called directly, since
+   * `emit` is costly, unless the program has replaced `emit` or has it capture rejections.
+   */
   #noteListeners(): void {
     const listeners = this.rawListeners('packet')
     const plain = this.emit === EventEmitter.prototype.emit && !EventEmitter.captureRejections
@@ -126,11 +133,12 @@ export class IpOptionSocket
     }
   }
 
+  /** While nobody reads, no exchange would bring the news that a packet has expired. */
   #watchForExpiry(): void {
     if (this.#warned || this.#config.copy) return
     // Kernel timers may fire an eighth late.
     const delay = this.#config.holdMs * 1.25 + 50
-    this.#expiryProbe ??= setTimeout(() => this.#channel.probe(), delay).unref()
+    this.#expiryProbe ??= setTimeout(() => this.#channel.exchange(), delay).unref()
     this.#expiryProbe.refresh()
   }
 
@@ -178,7 +186,7 @@ export class IpOptionSocket
 
   #receiveLater(signal: AbortSignal | undefined): Promise<paper.Message> {
     return new Promise((resolve, reject) => {
-      const abort = signal && (() => this.#dispatcher.callOff(signal, abortError(signal)))
+      const abort = signal && (() => this.#dispatcher.cancel(signal, abortError(signal)))
       const forget = (): void => abort && signal.removeEventListener('abort', abort)
       if (abort) signal.addEventListener('abort', abort)
       this.#dispatcher.wait({
@@ -283,6 +291,8 @@ export class IpOptionSocket
 
   #shut(failure?: Error): void {
     this.#closed = true
+    // A send that has to wait asks the network for its next hop.
+    this.#channel.flush()
     this.#network.close()
     this.#channel.close()
     if (this.stats().expired) this.#warnOfExpiry()
@@ -302,8 +312,9 @@ export class IpOptionSocket
     return new Promise((resolve) => this.close(resolve))
   }
 
-  // A listener is a reader. The events 'newListener' and 'removeListener' would tell of them too,
-  // but removeAllListeners() ends those. once() and prependOnceListener() call these methods.
+  // The socket reads only while it has a reader, so it wraps each method that changes its listeners.
+  // The events 'newListener' and 'removeListener' would not do: removeAllListeners() removes their
+  // listeners too. once() and prependOnceListener() call these methods.
   static {
     const adding = ['on', 'addListener', 'prependListener'] as const
     for (const name of [...adding, 'off', 'removeListener', 'removeAllListeners'] as const) {

@@ -7,7 +7,7 @@
 #include <cerrno>
 #include <utility>
 
-#include "../backend.h"
+#include "../status.h"
 
 namespace ipoption::netlink {
 

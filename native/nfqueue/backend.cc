@@ -10,9 +10,9 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
+#include "packets/output.h"
 #include "packets/pcb.h"
 #include "packets/reception.h"
-#include "packets/sender.h"
 #include "process/guardian_link.h"
 #include "process/privilege.h"
 #include "process/worker.h"
@@ -32,17 +32,14 @@ class Nfqueue final : public Backend {
   Status Open();
 
   int fd() const override { return ready_.get(); }
-  ipoption_info Info() const override { return {IPOPTION_ABI_VERSION, 1, IPOPTION_F_ALL, 0, {}}; }
   PossibleChanges Changes() const override;
   Status Configure(const ipoption_config& config) override;
-  Status Exchange(ipoption_exchange& exchange) override;
-  Status Send(const ipoption_send& send) override;
+  Status CheckReplacement(Entry verdict) override;
+  Status Exchange(ipoption_exchange& exchange, Refusals& refusals) override;
   Status GetStats(ipoption_stats& stats) override;
   void Shutdown() override;
 
  private:
-  bool verdicts_wait();
-
   // On the worker.
   Status Apply(const ipoption_config& config);
   Status Prepare(const ipoption_config& config);
@@ -53,6 +50,9 @@ class Nfqueue final : public Backend {
   void Stop();
 
   // With mutex_ held.
+  Status Send(const ipoption_batch_send& send, bool verdicts_first,
+              std::unique_lock<std::mutex>& lock);
+  bool FlushOnReader();
   void Signal(bool regardless = false);
   void LeaveReader();
   uint64_t tick() const { return std::min(kLongestTick, config_.hold_ms * kMillisecond / 8); }
@@ -61,7 +61,7 @@ class Nfqueue final : public Backend {
   Fd signal_;  // readable while there is a record or an event that the queue does not show
   Worker worker_;
 
-  Sender sender_;
+  Output output_;
   uint64_t sent_ = 0;
   bool reader_privileged_ = true;
 
@@ -119,7 +119,6 @@ PossibleChanges Nfqueue::Changes() const {
 }
 
 Status Nfqueue::Configure(const ipoption_config& config) {
-  if (config.abi != IPOPTION_ABI_VERSION) return {EPROTO, "sendmsg"};
   if (!ipoption_config_valid(&config)) return {EINVAL, "sendmsg"};
   if (!worker_.running()) return {ESHUTDOWN, "sendmsg"};
   if (config_.family) {
@@ -137,7 +136,7 @@ Status Nfqueue::Configure(const ipoption_config& config) {
 // For the first configuration.
 Status Nfqueue::Prepare(const ipoption_config& config) {
   links_ = {};
-  Status status = sender_.Open(config.family);
+  Status status = output_.Open(config.family);
   if (status.ok()) status = links_.Open(config.family);
   if (!status.ok() || ledger_) return status;
   if (!(config.flags & IPOPTION_F_COPY)) {
@@ -195,16 +194,32 @@ void Nfqueue::UpdateReception() {
   worker_.KeepNetRaw(reception_.listens());
 }
 
-Status Nfqueue::Exchange(ipoption_exchange& exchange) {
-  if (exchange.flags || exchange.reserved) return {EINVAL, "sendmsg"};
-  exchange.filled = exchange.late = exchange.events = 0;
-
+Status Nfqueue::CheckReplacement(Entry verdict) {
   std::lock_guard lock(mutex_);
-  Bytes verdicts(reinterpret_cast<const void*>(exchange.verdicts), exchange.verdicts_size);
+  return pcb_.CheckReplacement(verdict->id, {PacketOf(verdict), verdict->length});
+}
+
+Status Nfqueue::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
+  std::unique_lock lock(mutex_);
   pcb_.TakeLate();  // those were of earlier calls
-  Status status = pcb_.Write(verdicts, exchange.late);
-  if (status.ok() && exchange.records_size && !shut_down_) {
-    if (reader_privileged_) reader_privileged_ = pcb_.Flush();
+  // Verdicts reach the kernel together, and a send must not overtake a packet that they forward.
+  bool forwarding = pcb_.has_verdicts();
+  const Entry end = EntryAt(exchange.verdicts + exchange.verdicts_size);
+  for (Entry entry = EntryAt(exchange.verdicts); entry < end; entry = After(entry)) {
+    Status status;
+    if (!AsSend(entry)) {
+      status = pcb_.Apply(*entry, {PacketOf(entry), entry->length}, exchange.late);
+      forwarding |= entry->verdict == IPOPTION_REINJECT;
+    } else if (refusals.Blocks(entry)) {
+      status = {EAGAIN, "sendmsg"};
+    } else {
+      status = Send(*AsSend(entry), std::exchange(forwarding, false), lock);
+    }
+    if (!status.ok()) refusals.Add(entry, std::move(status));
+  }
+
+  if (exchange.records_size && !shut_down_) {
+    FlushOnReader();
     Room room = {reinterpret_cast<uint8_t*>(exchange.records), exchange.records_size,
                  exchange.max_records ? exchange.max_records : UINT32_MAX};
     pcb_.Read(room);
@@ -219,38 +234,44 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange) {
     if (!exchange.filled && pcb_.has_records()) exchange.events |= IPOPTION_EV_TOO_SMALL;
     if (!empty) exchange.events |= IPOPTION_EV_MORE;
   }
-  if (status.ok()) {
-    if (pcb_.has_records()) exchange.events |= IPOPTION_EV_MORE;
-    if (pcb_.TakeExpired()) exchange.events |= IPOPTION_EV_EXPIRED;
-    if (shut_down_) exchange.events |= IPOPTION_EV_SHUTDOWN;
-  }
+  if (pcb_.has_records()) exchange.events |= IPOPTION_EV_MORE;
+  if (pcb_.TakeExpired()) exchange.events |= IPOPTION_EV_EXPIRED;
+  if (shut_down_) exchange.events |= IPOPTION_EV_SHUTDOWN;
   LeaveReader();
   exchange.late += pcb_.TakeLate();
-  return status;
+  return {};
 }
 
-Status Nfqueue::Send(const ipoption_send& send) {
-  if (!worker_.running()) return {ESHUTDOWN, "sendmsg"};
+// Verdicts and marks need CAP_NET_ADMIN each time, and a new lane's socket must be opened in the
+// right namespace. The reader's thread may have lost either, so the worker does such a send.
+Status Nfqueue::Send(const ipoption_batch_send& send, bool verdicts_first,
+                     std::unique_lock<std::mutex>& lock) {
+  if (shut_down_) return {ESHUTDOWN, "sendmsg"};
   Status status;
-  if (!verdicts_wait() && (!send.mark || HasCapability(CAP_NET_ADMIN))) {
-    status = sender_.Send(send);
+  if ((!verdicts_first || FlushOnReader()) && (!send.mark || HasCapability(CAP_NET_ADMIN)) &&
+      output_.HasLane(IPOPTION_LANE_OF(send.flags))) {
+    status = output_.Send(send);
   } else {
-    // Earlier verdicts go first, and like a mark they take privilege each time.
+    lock.unlock();
     worker_.Run([&] {
       FlushOnWorker();
-      status = sender_.Send(send);
+      output_.AddLane(IPOPTION_LANE_OF(send.flags));
+      status = output_.Send(send);
     });
+    lock.lock();
   }
   sent_ += status.ok();
   return status;
 }
 
 Status Nfqueue::GetStats(ipoption_stats& stats) {
-  if (verdicts_wait() && worker_.running()) worker_.Run([this] { FlushOnWorker(); });
+  if (!reader_privileged_ && worker_.running()) worker_.Run([this] { FlushOnWorker(); });
   std::lock_guard lock(mutex_);
+  // After a process was stopped, the reader can be here before the worker has run.
+  pcb_.Expire();
   // The kernel's answers to verdicts are among what is drained.
   for (int round = 0; round < 2 && !shut_down_; round++) {
-    if (reader_privileged_) reader_privileged_ = pcb_.Flush();
+    FlushOnReader();
     pcb_.Drain();
   }
   stats = pcb_.stats();
@@ -259,12 +280,8 @@ Status Nfqueue::GetStats(ipoption_stats& stats) {
   return {};
 }
 
-// Only those of a reader that has lost its privilege do.
-bool Nfqueue::verdicts_wait() {
-  if (reader_privileged_) return false;
-  std::lock_guard lock(mutex_);
-  return pcb_.has_verdicts();
-}
+// Returns false if the reader's thread has lost its privilege. The worker then gives the verdicts.
+bool Nfqueue::FlushOnReader() { return reader_privileged_ = reader_privileged_ && pcb_.Flush(); }
 
 void Nfqueue::FlushOnWorker() {
   std::lock_guard lock(mutex_);
@@ -285,7 +302,7 @@ void Nfqueue::Signal(bool regardless) {
 
 // Ends a call on the reader's thread.
 void Nfqueue::LeaveReader() {
-  if (reader_privileged_ && !shut_down_) reader_privileged_ = pcb_.Flush();
+  if (!shut_down_) FlushOnReader();
   Signal();
   if (shut_down_) return;
   if (pcb_.has_verdicts() || links_.changed() || ipsec_.stale() ||
@@ -384,7 +401,7 @@ void Nfqueue::Stop() {
   reentry_ = {};
   links_ = {};
   ipsec_ = {};
-  sender_ = {};
+  output_ = {};
 }
 
 }  // namespace

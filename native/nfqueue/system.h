@@ -12,6 +12,7 @@
 #include <string>
 #include <utility>
 
+#include "../backend.h"
 #include "../netlink/socket.h"
 
 namespace ipoption::nfqueue {

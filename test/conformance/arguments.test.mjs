@@ -4,7 +4,9 @@ import { IpOptionSocket, socket } from '../../dist/index.js'
 import { backend } from '../support/capabilities.mjs'
 import { open, passing, test } from '../support/harness.mjs'
 import { alert } from '../support/packets.mjs'
+import { until } from '../support/wait.mjs'
 import { startProcess } from './children.mjs'
+import { warnings } from './warnings.mjs'
 
 const WRONG = {
   types: ['rsvp', 7, ['nonsense'], [0], [1], [256], [7.5], [null], ['constructor']],
@@ -89,6 +91,21 @@ test('the backend option outranks IPOPTION_BACKEND', async (t, net) => {
   process.env.IPOPTION_BACKEND = 'nonsense'
   t.throws(() => open(net), /IPOPTION_BACKEND/)
   t.equal(open(net, { backend }).backend, backend)
+})
+
+test('IPOPTION_HOLD_MS is the default of holdMs', async (t, net) => {
+  t.teardown(() => delete process.env.IPOPTION_HOLD_MS)
+  for (const wrong of ['1s', '0', '1e3', '-5', '3600001']) {
+    process.env.IPOPTION_HOLD_MS = wrong
+    t.throws(() => open(net, { holdMs: undefined }), /IPOPTION_HOLD_MS/, wrong)
+  }
+  open(net).close()
+  process.env.IPOPTION_HOLD_MS = ' 7 '
+  const raised = warnings(t, 'IPOPTION_HOLD_EXPIRED')
+  open(net, { holdMs: undefined })
+  net.a.send(alert(4))
+  await until(() => raised.length)
+  t.match(raised[0], /holdMs \(7\)/)
 })
 
 test('without CAP_NET_ADMIN, opening fails and says so', async (t, net) => {

@@ -191,18 +191,54 @@ test("two sockets' sends keep their order", async (t, net) => {
   t.strictSame(ids(await net.cross(alerts(4, BURST))), wanted)
 })
 
-test('outside a burst, a send or a replacement has left on return', async (t, net) => {
-  const left = []
+test('alone as in a burst, sends and replacements leave when the handler is done', async (t, net) => {
+  const early = []
   const sock = deciding(net, {}, (packet) => {
     packet.reinject(packet.data)
-    left.push(ids(net.b.take()))
     void sock.sendmsg(alert(4, { id: 9 }))
-    left.push(ids(net.b.take()))
+    early.push(...ids(net.b.take()))
   })
-  await net.cross(alert(4))
-  await net.cross(alert(4))
-  void sock.sendmsg(alert(4, { id: 8 }))
-  t.strictSame([...left, ids(net.b.take())], [[1], [9], [1], [9], [8]])
+  t.strictSame(ids(await net.cross(alert(4))), [1, 9])
+  const sending = sock.sendmsg(alert(4, { id: 8 }))
+  early.push(...ids(net.b.take()))
+  await sending
+  t.strictSame([early, ids(await net.b.receive(1))], [[], [8]])
+})
+
+test('an IPv6 replacement is refused at the call, by its bytes alone', async (t, net) => {
+  const withOptions = (...options) => alert(6, { options })
+  const calipso = [7, 8, 0, 0, 0, 1, 0, 0, 0, 0]
+  const cases = [
+    [alert(6, { source: '::1' }), 'EBADMSG'],
+    [alert(6, { destination: '::1' }), 'EBADMSG'],
+    [alert(6, { source: 'ff0e::1' }), 'EBADMSG'],
+    [alert(6, { destination: 'ff01::1' }), 'EBADMSG'],
+    [withOptions(option.other6(0x9e)), 'EBADMSG'],
+    [withOptions([5, 1, 0]), 'EBADMSG'],
+    [withOptions([1, 2, 0, 1]), 'EBADMSG'],
+    [withOptions(calipso.with(6, 1)), 'EBADMSG'],
+    [withOptions(calipso), undefined],
+    [withOptions(...times(9, () => [0x1e, 0])), undefined],
+  ]
+  const codes = []
+  const sock = deciding(net, { family: 6 }, (packet) => {
+    const [bytes] = cases[codes.length]
+    codes.push(thrownBy(() => packet.reinject(bytes))?.split(' ')[0])
+    packet.drop()
+  })
+  const arrived = await net.cross(alerts(6, cases.length))
+  // nfqueue refuses the last two by name on a kernel where they would have to re-enter.
+  if (sock.backend === 'nfqueue' && codes.at(-1))
+    for (const each of cases.slice(-2)) each[1] = 'ENOTSUP'
+  t.strictSame(
+    codes,
+    cases.map(([, code]) => code),
+  )
+  sameBytes(
+    t,
+    arrived,
+    cases.flatMap(([bytes, code]) => (code ? [] : [forwarded(bytes)])),
+  )
 })
 
 test('stats() and setsockopt() come after the sends before them', async (t, net) => {

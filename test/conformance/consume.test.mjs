@@ -80,7 +80,25 @@ for (const [name, stallAt, read] of [
   })
 }
 
-/** Of a listener that takes next to no time, the pace is checked only now and then. */
+for (const step of [3_600_000, -3_600_000]) {
+  test(`only what has expired is kept from a reader when the date steps ${step} ms`, async (t, net) => {
+    const sock = open(net, { holdMs: 5 * HOLD_MS })
+    const { now } = Date
+    t.capture(Date, 'now', () => now() + step)
+    const handed = []
+    listen(sock, (packet) => {
+      if (handed.push(idOf(packet.data)) > 1) return packet.drop()
+      blockUntilArrived(net, 10)
+      net.a.send(alerts(4, 70).slice(10))
+    })
+    net.a.send(alerts(4, 10))
+    await until(() => sock.stats().seen === 70 && !sock.stats().pending)
+    t.strictSame(handed, [1, ...ids(alerts(4, 70)).slice(10)])
+    counted(t, sock, { expired: 10, dropped: 60 })
+  })
+}
+
+/** Takes 20 µs for each packet: for a quicker listener the library reads the clock less often. */
 function listen(sock, handle) {
   sock.on('packet', (packet) => {
     for (const start = performance.now(); performance.now() < start + 0.02;);

@@ -3,12 +3,10 @@ import { holding, open, taken, test, testBoth } from '../support/harness.mjs'
 import { A, B, alert, ids, pattern, rsvp, times } from '../support/packets.mjs'
 import { turns } from '../support/wait.mjs'
 import { startProcess } from './children.mjs'
-import { inOrder, payload, sends, shape } from './slow-link.mjs'
+import { inOrder, payload, sends, shape, stall } from './slow-link.mjs'
 
 /** More than any back end lets wait for a link. */
 const COUNT = 2500
-
-const stall = (net) => shape(net, 'rate 1kbit burst 1600 limit 100mb')
 
 async function arrivals(net, count) {
   await net.settle()

@@ -14,6 +14,8 @@ export function shape(net, settings) {
   net.router.run('tc', `qdisc replace dev to-b root tbf ${settings}`.split(' '))
 }
 
+export const stall = (net) => shape(net, 'rate 1kbit burst 1600 limit 100mb')
+
 /** Sends packets 1 to `count` from one buffer, and gives the promises. */
 export function* sends(sock, family, count) {
   const packet = alert(family, { payload })

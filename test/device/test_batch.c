@@ -7,7 +7,8 @@ static void in_order(void) {
   struct packet* expected[40];
   for (size_t i = 0; i < COUNT(expected); i++) {
     if (i % 2) {
-      batch_send(&batch, expected[i] = PACKET(.size = 20 + i * 29));
+      expected[i] = PACKET(.size = 20 + i * 29);
+      batch_send(&batch, expected[i])->flags = IPOPTION_S_LANE(IPOPTION_LANES - i);
       continue;
     }
     transmit(A, PACKET());
@@ -120,7 +121,7 @@ static void output_firewall(void) {
 }
 
 const struct test batch_tests[] = {
-    {"batched sends: in order with the verdicts", in_order, BOTH},
+    {"batched sends: in order with the verdicts, whatever their lanes", in_order, BOTH},
     {"batched sends: each by its own route", each_its_own_route, BOTH},
     {"batched sends: a failure is noted, and the rest goes on", failures, BOTH},
     {"batched sends: malformed ones fail the call", malformed, V4},

@@ -51,6 +51,7 @@ static void timeout(void) {
     // The new time also holds for what is waiting.
     CHECK(configure(fd, CONFIG(.flags = flags, .hold_ms = 200)) == 0);
     EVENTUALLY(stats(fd).expired == 2);
+    EQUAL(stats(fd).expired_id, held->record.id + 1);
     CHECK(now_ms() - start >= 190 && now_ms() - start < PATIENCE_MS);
     if (!flags) {
       SAME(await(B), forwarded(read));

@@ -3,6 +3,7 @@
 
 #include "../../kernel/common/filter.h"
 #include "../../kernel/common/header.h"
+#include "../../kernel/common/replacement.h"
 #include "../../native/netlink/bytes.h"
 #include "require.h"
 
@@ -63,8 +64,8 @@ void CheckHeader(Buffer packet, int family) {
   REQUIRE(ipoption_get16(&packet[family == 4 ? 2 : 4]) == packet.size() - (family == 4 ? 0 : 40));
   if (family == 6) {
     ipoption_class cls;
-    if (ipoption_classify(packet.data(), packet.size(), 6, &cls) &&
-        ipoption_hop_options_acceptable(packet.data(), packet.size(), 8)) {
+    if (ipoption_linux_accepts(packet.data(), 6) &&
+        ipoption_classify(packet.data(), packet.size(), 6, &cls)) {
       REQUIRE(!(cls.flags & IPOPTION_C_MALFORMED));
     }
     return;

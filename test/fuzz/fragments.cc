@@ -25,7 +25,6 @@ void CheckChanges(Buffer packet, int family) {
   const Tuple tuple = {address, address, port, port};
   Untranslate(packet, family, {tuple, tuple, UINT32_MAX});
   FixedHeaders(packet, family);
-  if (family == 6) AcceptableIpv6(packet, false);
   FinishChecksums(packet, family, IPOPTION_IN, cls);
 }
 

@@ -14,16 +14,11 @@ export const cannotChangeUser =
 
 export const linesOf = (text) => String(text).split('\n').slice(0, -1)
 
-const LONG_HOLD = `Object.defineProperty(Object.prototype, 'holdMs', { value: ${HOLD_MS_MAX}, writable: true })`
-
 /**
- * An environment in which a program's socket options inherit a `holdMs` that no test outlasts. On a
- * busy machine an emulated CPU can need more than the default, and the packets would go on unread.
+ * An environment in which a program's sockets get a `holdMs` that no test outlasts. On a busy
+ * machine an emulated CPU can need more than the default, and the packets would go on unread.
  */
-export const PATIENT = {
-  ...process.env,
-  NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --import=data:text/javascript,${encodeURIComponent(LONG_HOLD)}`,
-}
+export const PATIENT = { ...process.env, IPOPTION_HOLD_MS: `${HOLD_MS_MAX}` }
 
 /** Resolves once the program says that it listens. The child also has `lines(n)` and `stop()`. */
 export async function listening(namespace, command, args, options) {

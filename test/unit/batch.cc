@@ -1,108 +1,83 @@
-// Runs native/batch.cc against a scripted back end, for the failures that no kernel gives on
-// demand.
+// Runs native/device.cc against a scripted module, for the failures that no kernel gives on demand.
 //
 //   batch FEATURES ENTRIES
 //
-// Each letter of ENTRIES is one entry; the back end fails those in capitals:
-//   r reinject   d drop   c replacement   C with ENOMEM   s send   S with EPERM   A with EAGAIN
-// Prints what the back end did, with a | after each call, and then the refusals.
-#include "../../native/batch.cc"
+// Each letter of ENTRIES is one entry; the module fails those in capitals:
+//   r reinject   c replacement   C with ENOMEM   o send in another lane
+//   s send   S with EPERM   A with EAGAIN   M stops the exchange with ENOMEM
+// Prints what the module did, with a | after each call, and then the refusals.
+#include <sys/ioctl.h>
 
+#include <algorithm>
 #include <cstdio>
-#include <cstdlib>
+#include <cstring>
 
-namespace {
+static int ScriptedIoctl(int, unsigned long request, const void* argument);
+#define ioctl ScriptedIoctl
+#include "../../native/device.cc"
 
-using ipoption::Status;
+using namespace ipoption;
 
-// An entry's id, or the packet of a send, is its place in the script.
-class Scripted final : public ipoption::Backend {
- public:
-  Scripted(const char* script, bool batches) : script_(script), batches_(batches) {}
+static uint32_t features;
+static std::string script;
 
-  int fd() const override { return -1; }
-  Status Configure(const ipoption_config&) override { return {}; }
-  Status GetStats(ipoption_stats&) override { return {}; }
-  void Shutdown() override {}
-
-  Status Send(const ipoption_send& send) override {
-    int error = Do(*reinterpret_cast<const uint64_t*>(send.data));
-    std::printf("|");
-    return {error};
-  }
-
-  Status Exchange(ipoption_exchange& exchange) override {
-    int error = 0;
-    bool full = false;
-    uint32_t at = 0;
-    while (at < exchange.verdicts_size) {
-      auto* send = reinterpret_cast<ipoption_batch_send*>(exchange.verdicts + at);
-      if (send->head.verdict == IPOPTION_SEND) {
-        if (!batches_) std::abort();
-        send->error = full ? EAGAIN : Do(*reinterpret_cast<uint64_t*>(send + 1));
-        full = send->error == EAGAIN;
-        if (send->error) exchange.events |= IPOPTION_EV_UNSENT;
-        at += sizeof *send + send->head.length;
-      } else if (!(error = Do(send->head.id))) {
-        at += sizeof send->head + send->head.length;
-      } else {
-        break;
-      }
+// Each entry's id is its place in the script.
+static int Apply(ipoption_exchange& exchange) {
+  bool full = false;
+  const Entry end = EntryAt(exchange.verdicts + exchange.verdicts_size);
+  for (Entry entry = EntryAt(exchange.verdicts); entry < end; entry = After(entry)) {
+    exchange.filled = AddressOf(entry) - exchange.verdicts;
+    char kind = script[entry->id];
+    if (kind == 'C' || kind == 'M') return ENOMEM;
+    full |= kind == 'A';
+    if (kind >= 'a' && !(full && kind == 's')) {
+      std::printf("%d", static_cast<int>(entry->id));
+      continue;
     }
-    std::printf(exchange.records_size && !error ? "+read|" : "|");
-    if (batches_ || !error) exchange.filled = error ? at : exchange.records_size;
-    return {error};
+    const_cast<ipoption_batch_send*>(AsSend(entry))->error = full ? EAGAIN : EPERM;
+    exchange.events |= IPOPTION_EV_UNSENT;
   }
+  if ((exchange.filled = exchange.records_size)) std::printf("+read");
+  return 0;
+}
 
- private:
-  // A verdict that is given again does nothing.
-  int Do(uint64_t place) {
-    char kind = script_[place];
-    if (kind < 'a') return kind == 'C' ? ENOMEM : kind == 'S' ? EPERM : EAGAIN;
-    if (kind == 's' || !(decided_ >> place & 1)) std::printf("%d", static_cast<int>(place));
-    decided_ |= 1U << place;
+static int ScriptedIoctl(int, unsigned long request, const void* argument) {
+  void* target = const_cast<void*>(argument);
+  if (request == IPOPTION_IOC_GET_INFO) {
+    *static_cast<ipoption_info*>(target) = {1, 1, IPOPTION_F_ALL, features, {}};
+  }
+  if (request != IPOPTION_IOC_EXCHANGE) return 0;
+  int error = Apply(*static_cast<ipoption_exchange*>(target));
+  std::printf("|");
+  return (errno = error) ? -1 : 0;
+}
+
+int main(int, char** arguments) {
+  features = std::atoi(arguments[1]);
+  script = arguments[2];
+  Device device(-1);
+  if (Status status = device.CheckVersion(); !status.ok()) {
+    std::printf("%d: %s", status.error, status.detail.c_str());
     return 0;
   }
 
-  const char* const script_;
-  const bool batches_;
-  uint32_t decided_ = 0;
-};
-
-}  // namespace
-
-int main(int, char** arguments) {
-  ipoption_info info = {};
-  info.features = std::atoi(arguments[1]);
-  std::string script = arguments[2];
-  std::vector<uint64_t> entries;
-  std::vector<int32_t> offsets;
-  for (uint64_t place = 0; place < script.size(); place++) {
-    bool send = std::strchr("sSA", script[place]), packet = !std::strchr("rd", script[place]);
-    ipoption_batch_send entry = {};
-    entry.head.id = send ? 0 : place;
-    entry.head.verdict = send                   ? IPOPTION_SEND
-                         : script[place] == 'd' ? IPOPTION_DROP
-                                                : IPOPTION_REINJECT;
-    entry.head.length = packet ? sizeof place : 0;
-    size_t at = entries.size(), size = send ? sizeof entry : sizeof entry.head;
-    offsets.push_back(at * sizeof place);
-    entries.resize(at + size / sizeof place);
-    std::memcpy(&entries[at], &entry, size);
-    if (packet) entries.push_back(place);
+  ipoption_batch_send entries[32] = {};
+  Entry end = &entries[0].head;
+  for (uint64_t place = 0; place < script.size(); place++, end = After(end)) {
+    const char kind = script[place];
+    const uint32_t verdict = std::strchr("rcC", kind) ? IPOPTION_REINJECT : IPOPTION_SEND;
+    *const_cast<ipoption_verdict*>(end) = {place, verdict, kind == 'r' ? 0U : 8U};
+    if (kind == 'o') const_cast<ipoption_batch_send*>(AsSend(end))->flags = IPOPTION_S_LANE(1);
   }
 
   ipoption_exchange exchange = {};
-  exchange.verdicts = reinterpret_cast<uintptr_t>(entries.data());
-  exchange.verdicts_size = entries.size() * sizeof entries[0];
+  exchange.verdicts = AddressOf(entries);
+  exchange.verdicts_size = AddressOf(end) - AddressOf(entries);
   exchange.records_size = 40;
-  Scripted backend(script.c_str(), info.features);
-  std::vector<ipoption::Refusal> refusals;
-  bool sends = script.find_first_of("sSA") != std::string::npos;
-  Status status = ipoption::ExchangeBatch(backend, info, sends, exchange, refusals);
-  for (const auto& [at, refused] : refusals) {
-    long place = at < 0 ? -1 : std::find(offsets.begin(), offsets.end(), at) - offsets.begin();
-    std::printf(" %ld:%d", place, refused.error);
+  Refusals refusals;
+  Status status = device.Exchange(exchange, refusals);
+  for (const auto& [entry, refused] : refusals.list) {
+    std::printf(" %d:%d", static_cast<int>(entry->id), refused.error);
   }
   return !status.ok() || exchange.filled != exchange.records_size;
 }

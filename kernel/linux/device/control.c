@@ -53,18 +53,18 @@ struct ipoption_sock *ipoption_sock_create(struct net *net)
 	return sock;
 }
 
-static void sender_drop(struct ipoption_sock *sock)
+static void output_drop(struct ipoption_sock *sock)
 {
 	lockdep_assert_held(&sock->io_lock);
-	ipoption_sender_destroy(sock->sender);
-	sock->sender = NULL;
+	ipoption_output_destroy(sock->output);
+	sock->output = NULL;
 }
 
 static void config_store(struct ipoption_sock *sock, const struct ipoption_config *config)
 {
 	mutex_lock(&sock->io_lock);
 	if (config->family != sock->config.family)
-		sender_drop(sock);
+		output_drop(sock);
 	spin_lock_bh(&sock->lock);
 	if (sock->timer_armed && config->hold_ms < sock->config.hold_ms)
 		mod_delayed_work(ipoption_workqueue, &sock->expiry, 0);
@@ -135,7 +135,7 @@ void ipoption_sock_shutdown_locked(struct ipoption_sock *sock)
 	ipoption_fallback_all(sock);
 	ipoption_pcb_detach(sock);
 	mutex_lock(&sock->io_lock);
-	sender_drop(sock);
+	output_drop(sock);
 	mutex_unlock(&sock->io_lock);
 	ipoption_budget_put(sock->budget);
 	list_del(&sock->node);

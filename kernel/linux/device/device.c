@@ -200,7 +200,7 @@ static long ioctl_control(struct ipoption_sock *sock, unsigned int command, void
 		arg.info.abi = IPOPTION_ABI_VERSION;
 		arg.info.abi_min = IPOPTION_ABI_VERSION;
 		arg.info.flags = IPOPTION_F_ALL;
-		arg.info.features = IPOPTION_HAS_BATCH_SEND;
+		arg.info.features = IPOPTION_HAS_ALL;
 		return copy_to_user(user, &arg.info, sizeof(arg.info)) ? -EFAULT : 0;
 	case IPOPTION_IOC_GET_CONFIG:
 		spin_lock_bh(&sock->lock);

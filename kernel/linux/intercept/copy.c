@@ -33,7 +33,7 @@ static bool wants(const struct ipoption_pcb *pcb, const struct ipoption_packet *
 	if (state->direction == IPOPTION_TRANSIT)
 		return ipoption_filter_matches(&pcb->filter, &packet->cls, state->ifindex);
 	if (state->flags & IPOPTION_P_OVERHEARD)
-		return ipoption_filter_overhears(&pcb->filter, &packet->cls, state->ifindex);
+		return ipoption_filter_wants_membership(&pcb->filter, &packet->cls, state->ifindex);
 	return ipoption_filter_copies_local(&pcb->filter, &packet->cls, state->ifindex,
 					    state->direction);
 }

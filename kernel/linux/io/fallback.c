@@ -49,6 +49,7 @@ void ipoption_fallback_expired(struct work_struct *work)
 	struct ipoption_queued *queued;
 	struct ipoption_batch batch;
 	unsigned long hold, delay;
+	u64 last_id = 0;
 	bool wake;
 
 	if (ipoption_conntrack_unloading())
@@ -57,13 +58,17 @@ void ipoption_fallback_expired(struct work_struct *work)
 	mutex_lock(&sock->io_lock);
 	hold = ipoption_sock_hold_jiffies(sock);
 	collect(sock);
-	while ((queued = oldest_undecided(sock)) && time_after_eq(jiffies, queued->since + hold))
+	while ((queued = oldest_undecided(sock)) && time_after_eq(jiffies, queued->since + hold)) {
+		last_id = queued->id;
 		ipoption_batch_fall_back(&batch, sock, queued);
+	}
 	wake = batch.packets && (sock->config.flags & IPOPTION_F_WAKE_EXPIRED);
 
 	spin_lock_bh(&sock->lock);
-	if (batch.packets)
+	if (batch.packets) {
+		sock->stats.expired_id = last_id;
 		WRITE_ONCE(sock->expiry_unreported, true);
+	}
 	ipoption_batch_settle(sock, &batch, &sock->stats.expired);
 	ipoption_queue_collect(sock);
 	delay = ipoption_reassembly_expire(sock, hold, &batch);

@@ -88,7 +88,7 @@ static void flush(struct writer *writer)
 	}
 	if (writer->sends) {
 		ipoption_burst_begin(&sock->last_burst);
-		sent = ipoption_send_flush(sock->sender, &writer->write->sends);
+		sent = ipoption_send_flush(sock->output, &writer->write->sends);
 		ipoption_burst_end(&sock->last_burst);
 		spin_lock_bh(&sock->lock);
 		sock->stats.sent += sent;
@@ -124,19 +124,19 @@ static int apply_verdict(struct writer *writer, struct ipoption_verdict *verdict
 }
 
 /* A namespace is not freed before its sockets are dead. */
-static int sender_ready(struct writer *writer)
+static int output_ready(struct writer *writer)
 {
 	struct ipoption_sock *sock = writer->sock;
-	struct ipoption_sender *sender;
+	struct ipoption_output *output;
 
 	if (!writer->net && !sock->dead)
 		writer->net = maybe_get_net(sock->net);
 	if (!writer->net)
 		return -ESHUTDOWN;
-	sender = sock->sender ?: ipoption_sender_create(sock->net, sock->config.family);
-	if (IS_ERR(sender))
-		return PTR_ERR(sender);
-	sock->sender = sender;
+	output = sock->output ?: ipoption_output_create(sock->net, sock->config.family);
+	if (IS_ERR(output))
+		return PTR_ERR(output);
+	sock->output = output;
 	return 0;
 }
 
@@ -147,12 +147,12 @@ static void apply_send(struct writer *writer, struct ipoption_batch_send *reques
 
 	if (writer->sends == IPOPTION_BURST || !list_empty(&writer->batch.forward))
 		flush(writer);
-	err = sends->blocked ? -EAGAIN : sender_ready(writer);
+	err = ipoption_send_blocked(request, sends) ? -EAGAIN : output_ready(writer);
 	if (unlikely(err)) {
 		ipoption_send_fail(request, err, sends);
 		return;
 	}
-	ipoption_send_prepare(writer->sock->sender, request);
+	ipoption_send_prepare(writer->sock->output, request);
 	writer->sends++;
 }
 

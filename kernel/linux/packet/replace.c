@@ -4,7 +4,7 @@
 #include <linux/icmpv6.h>
 #include <net/ipv6.h>
 
-#include "../../common/header.h"
+#include "../../common/replacement.h"
 #include "replace.h"
 
 struct replacement {
@@ -78,32 +78,6 @@ static bool same_class(const struct ipoption_class *old, const struct ipoption_c
 	return !differences;
 }
 
-/*
- * IPv4 checks addresses and options after PRE_ROUTING, so a replacement gets
- * those checks by itself. IPv6 does it before, in code that a module cannot call.
- */
-static bool acceptable6(const struct ipoption_packet *old, const struct replacement *new)
-{
-	const struct netns_sysctl_ipv6 *limits = &old->state.family->net->ipv6.sysctl;
-	const struct ipv6hdr *ip = (const void *)new->bytes;
-	u32 end;
-
-	if (ipv6_addr_loopback(&ip->saddr) || ipv6_addr_loopback(&ip->daddr) ||
-	    ipv6_addr_is_multicast(&ip->saddr) ||
-	    (ipv6_addr_is_multicast(&ip->daddr) && IPV6_ADDR_MC_SCOPE(&ip->daddr) < 2))
-		return false;
-	if (ip->nexthdr != NEXTHDR_HOP)
-		return true;
-
-	end = ipoption_options_end(new->bytes, 6);
-	if (end <= skb_headlen(old->skb) && old->skb->data[6] == NEXTHDR_HOP &&
-	    !memcmp(old->skb->data + 41, new->bytes + 41, end - 41))
-		return !(IP6CB(old->skb)->flags & IP6SKB_JUMBOGRAM);
-	return end - sizeof(*ip) <= READ_ONCE(limits->max_hbh_opts_len) &&
-	       ipoption_hop_options_acceptable(new->bytes, new->length,
-					       abs(READ_ONCE(limits->max_hbh_opts_cnt)));
-}
-
 /* Leaves what the IPv6 input code would have noted about the hop-by-hop header. */
 static void mark_headers6(struct sk_buff *skb, const struct ipoption_class *cls)
 {
@@ -161,11 +135,10 @@ int ipoption_replace(struct sk_buff *skb, struct ipoption_state *state, const u8
 	ipoption_packet_classify(&old);
 	new.bytes = bytes;
 	new.length = length;
-	if (length < (version == 4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)))
+	if (length < (version == 4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)) ||
+	    !ipoption_linux_accepts(bytes, version))
 		return -EBADMSG;
 	ipoption_classify(bytes, length, version, &new.cls);
-	if (version == 6 && !acceptable6(&old, &new))
-		return -EBADMSG;
 	flow_stays = same_flow(&old, &new);
 	if (resize(skb, length))
 		return -ENOMEM;

@@ -10,8 +10,12 @@
 #include "burst.h"
 #include "send.h"
 
-/* Less than a backlog or a default qdisc takes, and more than two silent neighbours hold. */
-#define IPOPTION_SEND_BYTES	SZ_512K
+/*
+ * The memory that one lane's packets may take while they wait. It is less than a
+ * backlog or a default qdisc holds, so those do not drop. It is more than the
+ * kernel queues for a neighbour that does not answer, so such a lane never fills.
+ */
+#define IPOPTION_LANE_BYTES	SZ_512K
 
 #define IPOPTION_NEXT_HOPS	16
 
@@ -29,9 +33,8 @@ struct route {
 	__be32 source;			/* IPv4 */
 };
 
-struct ipoption_sender {
-	/* Owns the packets until they have left, and so counts them. It receives nothing. */
-	struct sock *sk;
+struct ipoption_output {
+	struct net *net;
 	u8 version;
 	u32 count;
 	struct {
@@ -43,36 +46,36 @@ struct ipoption_sender {
 	 * kept as a connected socket keeps its own: until the kernel makes them obsolete.
 	 */
 	struct route next_hops[IPOPTION_NEXT_HOPS];
+	/*
+	 * For each lane that has been used, a socket that receives nothing. It owns the
+	 * lane's packets until they have left, so the kernel counts their memory there.
+	 */
+	struct sock *lanes[IPOPTION_LANES];
 };
 
-struct ipoption_sender *ipoption_sender_create(struct net *net, u8 version)
+struct ipoption_output *ipoption_output_create(struct net *net, u8 version)
 {
-	struct ipoption_sender *sender = kzalloc(sizeof(*sender), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
-	int err;
+	struct ipoption_output *output = kzalloc(sizeof(*output), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 
-	if (!sender)
+	if (!output)
 		return ERR_PTR(-ENOMEM);
-	err = inet_ctl_sock_create(&sender->sk, version == 4 ? PF_INET : PF_INET6, SOCK_RAW,
-				   IPPROTO_RAW, net);
-	if (err) {
-		kfree(sender);
-		return ERR_PTR(err);
-	}
-	sender->version = version;
-	return sender;
+	output->net = net;
+	output->version = version;
+	return output;
 }
 
-/* Before its namespace goes, to which it has no reference. */
-void ipoption_sender_destroy(struct ipoption_sender *sender)
+/* Must be called before the namespace goes: @output holds no reference to it. */
+void ipoption_output_destroy(struct ipoption_output *output)
 {
 	int i;
 
-	if (!sender)
+	if (!output)
 		return;
-	for (i = 0; i < ARRAY_SIZE(sender->next_hops); i++)
-		dst_release(sender->next_hops[i].dst);
-	inet_ctl_sock_destroy(sender->sk);
-	kfree(sender);
+	for (i = 0; i < ARRAY_SIZE(output->next_hops); i++)
+		dst_release(output->next_hops[i].dst);
+	for (i = 0; i < ARRAY_SIZE(output->lanes); i++)
+		inet_ctl_sock_destroy(output->lanes[i]);
+	kfree(output);
 }
 
 static void flow_init(struct flowi *flow, struct net *net, const struct route_key *key, u8 version)
@@ -126,7 +129,7 @@ static int look_up(struct net *net, struct route *route, u8 version)
 	return err;
 }
 
-static int look_up_next_hop(struct ipoption_sender *sender, struct route *route)
+static int look_up_next_hop(struct ipoption_output *output, struct route *route)
 {
 	const u32 *key = (const u32 *)&route->key;
 	u32 words = sizeof(route->key) / sizeof(*key), sum = 0, differences = 0, i;
@@ -135,12 +138,12 @@ static int look_up_next_hop(struct ipoption_sender *sender, struct route *route)
 
 	for (i = 0; i < words; i++)
 		sum += key[i];
-	kept = &sender->next_hops[hash_32(sum, ilog2(IPOPTION_NEXT_HOPS))];
+	kept = &output->next_hops[hash_32(sum, ilog2(IPOPTION_NEXT_HOPS))];
 	for (i = 0; i < words; i++)
 		differences |= key[i] ^ ((const u32 *)&kept->key)[i];
 
 	if (differences || !kept->dst || !kept->dst->ops->check(kept->dst, kept->cookie)) {
-		err = look_up(sock_net(sender->sk), route, sender->version);
+		err = look_up(output->net, route, output->version);
 		if (err)
 			return err;
 		dst_release(kept->dst);
@@ -151,7 +154,7 @@ static int look_up_next_hop(struct ipoption_sender *sender, struct route *route)
 	return 0;
 }
 
-static int route_find(struct ipoption_sender *sender, const struct ipoption_batch_send *request,
+static int route_find(struct ipoption_output *output, const struct ipoption_batch_send *request,
 		      struct route *route)
 {
 	bool named = request->flags & IPOPTION_S_NEXT_HOP;
@@ -159,15 +162,15 @@ static int route_find(struct ipoption_sender *sender, const struct ipoption_batc
 	const struct iphdr *ip4 = (const void *)(request + 1);
 
 	*route = (struct route){ .key = { .ifindex = request->ifindex, .mark = request->mark } };
-	if (sender->version == 4) {
+	if (output->version == 4) {
 		memcpy(&route->key.toward, named ? (const void *)request->next_hop : &ip4->daddr, 4);
 		route->key.header = (ip4->tos & INET_DSCP_MASK) << 8 | ip4->protocol;
 	} else {
 		memcpy(&route->key.toward, named ? (const void *)request->next_hop : &ip6->daddr, 16);
 		route->key.header = ntohl(ip6_flowinfo(ip6));
 	}
-	return named ? look_up_next_hop(sender, route) :
-		       look_up(sock_net(sender->sk), route, sender->version);
+	return named ? look_up_next_hop(output, route) :
+		       look_up(output->net, route, output->version);
 }
 
 /*
@@ -216,24 +219,31 @@ static void complete4(struct net *net, struct sk_buff *skb, __be32 source)
 	skb->protocol = htons(ETH_P_IP);
 }
 
-static struct sk_buff *build(struct ipoption_sender *sender, struct ipoption_batch_send *request)
+static struct sk_buff *build(struct ipoption_output *output, struct ipoption_batch_send *request)
 {
-	struct net *net = sock_net(sender->sk);
+	struct sock **lane = &output->lanes[IPOPTION_LANE_OF(request->flags)];
+	struct net *net = output->net;
 	u32 length = request->head.length;
 	u8 *bytes = (u8 *)(request + 1);
-	u8 version = sender->version;
+	u8 version = output->version;
 	struct sk_buff *skb;
 	struct route route;
 	int err;
 
-	if ((request->flags & ~IPOPTION_S_NEXT_HOP) || request->ifindex > INT_MAX)
+	if ((request->flags & ~IPOPTION_S_ALL) || request->ifindex > INT_MAX)
 		return ERR_PTR(-EINVAL);
 	if (!ipoption_header_finish(bytes, length, version))
 		return ERR_PTR(-EBADMSG);
+	if (unlikely(!*lane)) {
+		err = inet_ctl_sock_create(lane, version == 4 ? PF_INET : PF_INET6, SOCK_RAW,
+					   IPPROTO_RAW, net);
+		if (err)
+			return ERR_PTR(err);
+	}
 	skb = alloc_skb(NET_SKB_PAD + length, GFP_KERNEL | __GFP_NOWARN);
 	if (!skb)
 		return ERR_PTR(-ENOMEM);
-	err = route_find(sender, request, &route);
+	err = route_find(output, request, &route);
 	if (err)
 		goto err_free;
 
@@ -263,44 +273,59 @@ err_free:
 }
 
 /* At most IPOPTION_BURST times between flushes. @request lasts until then, packet and all. */
-void ipoption_send_prepare(struct ipoption_sender *sender, struct ipoption_batch_send *request)
+void ipoption_send_prepare(struct ipoption_output *output, struct ipoption_batch_send *request)
 {
-	sender->burst[sender->count].skb = build(sender, request);
-	sender->burst[sender->count++].request = request;
+	output->burst[output->count].skb = build(output, request);
+	output->burst[output->count++].request = request;
 }
 
-static int transmit(struct ipoption_sender *sender, struct sk_buff *skb,
-		    const struct ipoption_sends *sends)
+static bool packets_wait(const struct ipoption_output *output)
 {
-	int waiting = sends->limited ? sk_wmem_alloc_get(sender->sk) : 0;
-	bool whole = !waiting || skb->len <= dst_mtu(skb_dst(skb));
-	struct net *net = sock_net(sender->sk);
+	int i;
+
+	for (i = 0; i < ARRAY_SIZE(output->lanes); i++)
+		if (output->lanes[i] && sk_wmem_alloc_get(output->lanes[i]))
+			return true;
+	return false;
+}
+
+static int transmit(struct ipoption_output *output, struct sk_buff *skb,
+		    const struct ipoption_batch_send *request, const struct ipoption_sends *sends)
+{
+	struct sock *lane = output->lanes[IPOPTION_LANE_OF(request->flags)];
+	bool whole = skb->len <= dst_mtu(skb_dst(skb));
+	struct net *net = output->net;
 	int err;
 
-	if (sends->blocked || waiting >= IPOPTION_SEND_BYTES) {
+	if (ipoption_send_blocked(request, sends) ||
+	    (sends->limited && sk_wmem_alloc_get(lane) >= IPOPTION_LANE_BYTES)) {
 		consume_skb(skb);
 		return -EAGAIN;
 	}
-	skb_set_owner_w(skb, sender->sk);
-	err = sender->version == 4 ? ip_local_out(net, NULL, skb) : ip6_local_out(net, NULL, skb);
+	skb_set_owner_w(skb, lane);
+	err = output->version == 4 ? ip_local_out(net, NULL, skb) : ip6_local_out(net, NULL, skb);
 	err = err > 0 ? net_xmit_errno(err) : err;
-	/* A queue that holds our own packets will have room. Of fragments, some may have left. */
-	return err == -ENOBUFS && waiting && whole ? -EAGAIN : err;
+	/*
+	 * The link's queue has dropped the packet. If our own packets fill that queue it will
+	 * have room again, so the packet may be sent anew, unless some of its fragments have left.
+	 */
+	return err == -ENOBUFS && sends->limited && whole && packets_wait(output) ? -EAGAIN : err;
 }
 
 /* Sends what is prepared, within a burst, and returns how many packets left. */
-u32 ipoption_send_flush(struct ipoption_sender *sender, struct ipoption_sends *sends)
+u32 ipoption_send_flush(struct ipoption_output *output, struct ipoption_sends *sends)
 {
 	u32 sent = 0, i;
 
-	for (i = 0; i < sender->count; i++) {
-		struct sk_buff *skb = sender->burst[i].skb;
-		int err = IS_ERR(skb) ? PTR_ERR(skb) : transmit(sender, skb, sends);
+	for (i = 0; i < output->count; i++) {
+		struct ipoption_batch_send *request = output->burst[i].request;
+		struct sk_buff *skb = output->burst[i].skb;
+		int err = IS_ERR(skb) ? PTR_ERR(skb) : transmit(output, skb, request, sends);
 
 		if (unlikely(err))
-			ipoption_send_fail(sender->burst[i].request, err, sends);
+			ipoption_send_fail(request, err, sends);
 		sent += !err;
 	}
-	sender->count = 0;
+	output->count = 0;
 	return sent;
 }

@@ -1,32 +1,40 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* New packets with the caller's own header. A sender is for one thread at a time. */
+/* New packets with the caller's own header. One thread at a time may use an ipoption_output. */
 #ifndef IPOPTION_SEND_H
 #define IPOPTION_SEND_H
 
-#include <linux/types.h>
+#include <linux/bitmap.h>
 
 #include "../../include/ipoption.h"
 
-struct ipoption_sender;
+struct ipoption_output;
 struct net;
 
 /* What becomes of the sends of one system call. */
 struct ipoption_sends {
-	bool limited;			/* EAGAIN while too many wait for their link */
-	bool blocked;			/* one has found no room, so the rest gets EAGAIN */
+	bool limited;			/* a lane that is full answers EAGAIN */
 	bool failed;			/* an ipoption_batch_send.error has been set */
+	/* The lanes in which a send has found no room. Later ones must not overtake it. */
+	DECLARE_BITMAP(blocked, IPOPTION_LANES);
 };
 
-struct ipoption_sender *ipoption_sender_create(struct net *net, u8 version);
-void ipoption_sender_destroy(struct ipoption_sender *sender);
-void ipoption_send_prepare(struct ipoption_sender *sender, struct ipoption_batch_send *request);
-u32 ipoption_send_flush(struct ipoption_sender *sender, struct ipoption_sends *sends);
+struct ipoption_output *ipoption_output_create(struct net *net, u8 version);
+void ipoption_output_destroy(struct ipoption_output *output);
+void ipoption_send_prepare(struct ipoption_output *output, struct ipoption_batch_send *request);
+u32 ipoption_send_flush(struct ipoption_output *output, struct ipoption_sends *sends);
+
+static inline bool ipoption_send_blocked(const struct ipoption_batch_send *request,
+					 const struct ipoption_sends *sends)
+{
+	return unlikely(sends->failed) && test_bit(IPOPTION_LANE_OF(request->flags), sends->blocked);
+}
 
 static inline void ipoption_send_fail(struct ipoption_batch_send *request, int err,
 				      struct ipoption_sends *sends)
 {
-	request->error = sends->blocked ? EAGAIN : -err;
-	sends->blocked |= err == -EAGAIN || err == -ENOBUFS;
+	request->error = ipoption_send_blocked(request, sends) ? EAGAIN : -err;
+	if (err == -EAGAIN || err == -ENOBUFS)
+		__set_bit(IPOPTION_LANE_OF(request->flags), sends->blocked);
 	sends->failed = true;
 }
 

@@ -49,7 +49,7 @@ typedef bool ipoption_depends_fn(const struct ipoption_queued *queued, const voi
 
 struct ipoption_budget;
 struct ipoption_pcb;
-struct ipoption_sender;
+struct ipoption_output;
 
 struct ipoption_sock {
 	spinlock_t lock;		/* the fields from here to @wait */
@@ -75,7 +75,7 @@ struct ipoption_sock {
 	struct list_head held;		/* read, oldest first */
 	u64 last_held_id;		/* the highest that has been on @held */
 	struct ipoption_burst last_burst;
-	struct ipoption_sender *sender;	/* made for the first send */
+	struct ipoption_output *output;	/* made for the first send */
 	struct hlist_head by_id[IPOPTION_ID_BUCKETS];
 
 	struct mutex write_lock;	/* these two: where long writes are copied to */

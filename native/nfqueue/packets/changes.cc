@@ -10,8 +10,6 @@
 namespace ipoption::nfqueue {
 namespace {
 
-constexpr size_t kHopOptionsMax = 8;  // the default of net.ipv6.max_hbh_opts_number
-
 Bytes Addresses(Bytes packet, int family) {
   return family == 4 ? Bytes(packet.data + 12, 8) : Bytes(packet.data + 8, 32);
 }
@@ -140,9 +138,6 @@ Identity::Identity(Bytes packet, int family) {
   if (!(cls.flags & IPOPTION_C_LATER)) {
     transport = TransportKey(packet.From(cls.transport_at), protocol);
   }
-  if (family == 6 && ipoption_has_options(packet.data, packet.size, 6)) {
-    hop_options = Hash(packet.First(ipoption_options_end(packet.data, 6)).From(41), 0);
-  }
 }
 
 uint64_t FixedHeaders(Bytes packet, int family) {
@@ -177,18 +172,6 @@ bool HasTransportHeader(Bytes packet, int family) {
     default:
       return true;
   }
-}
-
-bool AcceptableIpv6(Bytes packet, bool same_options) {
-  auto source = packet.From(8).As<in6_addr>();
-  auto destination = packet.From(24).As<in6_addr>();
-  if (IN6_IS_ADDR_LOOPBACK(&source) || IN6_IS_ADDR_MULTICAST(&source) ||
-      IN6_IS_ADDR_LOOPBACK(&destination) ||
-      (IN6_IS_ADDR_MULTICAST(&destination) && (destination.s6_addr[1] & 15) < 2)) {
-    return false;
-  }
-  return same_options || packet.data[6] != IPOPTION_PROTO_HOPOPTS ||
-         ipoption_hop_options_acceptable(packet.data, packet.size, kHopOptionsMax);
 }
 
 // An unfinished checksum field holds the sum of the pseudo-header. Where a finished one happens to

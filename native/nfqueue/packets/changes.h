@@ -25,8 +25,7 @@ struct Identity {
   uint64_t FlowHash() const { return Hash(BytesOf(addresses), transport ^ protocol); }
 
   std::array<uint8_t, 32> addresses = {};
-  uint64_t transport = 0;    // ports, or what stands for them
-  uint64_t hop_options = 0;  // a hash, for IPv6
+  uint64_t transport = 0;  // ports, or what stands for them
   uint16_t fragment = 0;
   uint8_t protocol = 0;
 };
@@ -48,9 +47,6 @@ void Untranslate(Buffer& packet, int family, const Connection& connection);
 // extension headers and place among fragments, and not cut the header of a well-known protocol.
 uint64_t FixedHeaders(Bytes packet, int family);
 bool HasTransportHeader(Bytes packet, int family);
-
-// The checks that IPv6 makes before the hook, and that a replacement would otherwise escape.
-bool AcceptableIpv6(Bytes packet, bool same_options);
 
 // NFLOG copies a packet as it is inside the kernel: with a TCP or UDP checksum that is left for
 // the hardware to finish, and, on its way in, with options written after the header checksum.

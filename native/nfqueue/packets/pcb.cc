@@ -7,9 +7,6 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// A record's flag for lib/socket/abi.ts: even a replacement with the same headers may be refused.
-constexpr uint16_t kRefusable = 0x4000;
-
 // About what an entry of connection tracking takes.
 constexpr uint32_t kConnectionBytes = 320;
 
@@ -146,7 +143,7 @@ void Pcb::Arrive(Packet& packet, Room* room, bool gone) {
     return Release(held, kPassed);
   // Membership messages are copied at the same hook as transit packets.
   if (packet.direction == IPOPTION_TRANSIT && !packet.held &&
-      ipoption_filter_overhears(&filter_, &cls, packet.ifindex)) {
+      ipoption_filter_wants_membership(&filter_, &cls, packet.ifindex)) {
     packet.direction = IPOPTION_IN;
   }
   if (packet.direction == IPOPTION_TRANSIT) {
@@ -183,7 +180,6 @@ void Pcb::Offer(const Packet& packet, const ipoption_class& cls, Held&& held, Ro
   record.family = packet.family;
   record.direction = packet.direction;
   record.flags = packet.held ? IPOPTION_R_HELD : 0;
-  if (packet.held && (held.fragments || !features_.replaces)) record.flags |= kRefusable;
 
   stats_.seen++;
   stats_.pending++;
@@ -301,6 +297,7 @@ void Pcb::Expire() {
     return held.since + config_.hold_ms * kMillisecond <= now;
   };
   while (!held_.empty() && overdue(held_.oldest())) {
+    stats_.expired_id = held_.oldest_id();
     Finish(held_.oldest_id(), held_.oldest(), kExpired);
     expired_ = true;
   }

@@ -47,8 +47,10 @@ class Pcb : private Surroundings {
   bool has_records() const { return !unread_.empty(); }
   // Takes a packet that the kernel no longer has.
   void Adopt(Packet packet);
-  // Takes the verdicts of the device ABI, up to the first that is bad.
-  Status Write(Bytes verdicts, uint32_t& late);
+  // Why the packet with this id cannot be replaced by these bytes. Changes nothing.
+  Status CheckReplacement(uint64_t id, Bytes replacement);
+  // Fails only for a replacement, whose original then stays held.
+  Status Apply(const ipoption_verdict& verdict, Bytes replacement, uint32_t& late);
 
   // Lets go the packets that are decided so far. Returns false if the calling thread could not.
   bool Flush();
@@ -127,11 +129,16 @@ class Pcb : private Surroundings {
   void Forget(Datagrams::iterator datagram, Fate cause);
 
   // In pcb_verdicts.cc.
-  Status Replace(const Held& held, Bytes replacement);
+  struct Plan {
+    Status status;
+    bool in_place = true;  // by the verdict; otherwise it re-enters
+    bool new_flow = false;
+  };
+  Plan PlanReplacement(const Held& held, Bytes replacement);
+  const char* ReentryObstacle(Packet original, Bytes replacement, bool new_flow) const;
   const char* InPlaceObstacle(const Kept& carrier, Bytes packet) const;
   const char* FitInPlace(std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces) const;
-  Status Substitute(const std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces,
-                    bool in_place, bool new_flow);
+  Status Substitute(const Plan& plan);
 
   ipoption_stats stats_ = {};
   Custody custody_;
@@ -153,9 +160,12 @@ class Pcb : private Surroundings {
   Datagrams datagrams_;   // incomplete, oldest first
   std::map<DatagramKey, Datagrams::iterator> datagram_index_;
   uint64_t fragment_bytes_ = 0;
+  // PlanReplacement leaves these for Substitute.
   Buffer replacement_;
-  std::vector<Kept*> carriers_, substitutes_;  // these three only save allocations
-  std::vector<Bytes> pieces_;
+  std::vector<Buffer> split_;  // its fragments, if it is cut
+  std::vector<Bytes> pieces_;  // the one or the others
+  std::vector<Kept*> carriers_;
+  std::vector<Kept*> substitutes_;  // a member only to save allocations
   bool expired_ = false;
   std::optional<Fate> abandoning_;
 };

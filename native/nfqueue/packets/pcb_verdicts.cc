@@ -1,5 +1,6 @@
 // The reader's verdicts, and its replacements for packets.
 #include "../../../kernel/common/header.h"
+#include "../../../kernel/common/replacement.h"
 #include "pcb.h"
 
 namespace ipoption::nfqueue {
@@ -18,92 +19,106 @@ std::vector<Buffer> Refragment(const Buffer& packet, int family, size_t longest,
   return {};
 }
 
-bool HasIoam(Bytes packet) {
-  constexpr uint32_t kIoam = 0x31;
-  ipoption_class cls;
-  return ipoption_classify(packet.data, packet.size, 6, &cls) && cls.types.word[0] >> kIoam & 1;
+constexpr uint8_t kIoam = 0x31;
+constexpr int kHopOptionsMax = 8;  // the default of net.ipv6.max_hbh_opts_number
+
+// The options in the hop-by-hop header of an IPv6 packet.
+Bytes HopOptions(Bytes packet) {
+  if (packet.data[6] != IPOPTION_PROTO_HOPOPTS) return {};
+  return packet.First(ipoption_options_end(packet.data, 6)).From(42);
 }
 
 }  // namespace
 
-Status Pcb::Write(Bytes verdicts, uint32_t& late) {
-  while (verdicts.size) {
-    auto verdict = verdicts.As<ipoption_verdict>();
-    bool reinject = verdict.verdict == IPOPTION_REINJECT;
-    size_t size = sizeof verdict + IPOPTION_ALIGN(verdict.length);
-    if ((!reinject && (verdict.verdict != IPOPTION_DROP || verdict.length)) ||
-        verdict.length > IPOPTION_PACKET_MAX || size > verdicts.size) {
-      return {EINVAL, "sendmsg"};
-    }
+Status Pcb::CheckReplacement(uint64_t id, Bytes replacement) {
+  if (!ipoption_linux_accepts(replacement.data, filter_.family)) return {EBADMSG, "sendmsg"};
+  const Held* held = held_.Find(id);
+  if (!held) return {};
+  // A packet that may re-enter can take any change, which saves looking at what has changed.
+  if (held->carrier && !held->carrier->packet().mark &&
+      !ReentryObstacle(held->carrier->packet(), replacement, false)) {
+    return {};
+  }
+  return PlanReplacement(*held, replacement).status;
+}
 
-    const Held* held = held_.Find(verdict.id);
-    if (held && held->carrier && held->carrier->taken) {
-      Finish(verdict.id, *std::exchange(held, nullptr), kExpired);
-      expired_ = true;
-    }
-    if (!held || unread_.Find(verdict.id)) {
-      stats_.late_verdicts++;
-      late++;
-    } else if (!verdict.length) {
-      Finish(verdict.id, *held, reinject ? kReinjected : kDropped);
-    } else {
-      Status status = Replace(*held, verdicts.From(sizeof verdict).First(verdict.length));
-      if (!status.ok()) return status;
-      Settle(verdict.id, *held, kReinjected);
-    }
-    verdicts = verdicts.From(size);
+Status Pcb::Apply(const ipoption_verdict& verdict, Bytes replacement, uint32_t& late) {
+  const Held* held = held_.Find(verdict.id);
+  if (held && held->carrier && held->carrier->taken) {
+    Finish(verdict.id, *std::exchange(held, nullptr), kExpired);
+    expired_ = true;
+  }
+  if (!held) {
+    stats_.late_verdicts++;
+    late++;
+  } else if (!replacement.size) {
+    Finish(verdict.id, *held, verdict.verdict == IPOPTION_REINJECT ? kReinjected : kDropped);
+  } else {
+    Plan plan = PlanReplacement(*held, replacement);
+    Status status = plan.status.ok() ? Substitute(plan) : plan.status;
+    if (!status.ok()) return status;
+    Settle(verdict.id, *held, kReinjected);
   }
   return {};
 }
 
 // A verdict takes a replacement where it can. Any other re-enters, and its original is dropped.
-Status Pcb::Replace(const Held& held, Bytes replacement) {
+Pcb::Plan Pcb::PlanReplacement(const Held& held, Bytes replacement) {
   const int family = filter_.family;
   const Fragments* fragments = held.fragments.get();
   Buffer& packet = replacement_;
   packet.assign(replacement.begin(), replacement.end());
-  if (!ipoption_header_finish(packet.data(), packet.size(), family)) return {EBADMSG, "sendmsg"};
+  if (!ipoption_header_finish(packet.data(), packet.size(), family)) return {{EBADMSG, "sendmsg"}};
   const Identity before = fragments ? fragments->identity : Identity(held.carrier->data(), family);
-  const Identity after(packet, family);
-  if (family == 6 && !AcceptableIpv6(packet, after.hop_options == before.hop_options)) {
-    return {EBADMSG, "sendmsg"};
-  }
 
-  std::vector<Buffer> split;
-  auto view = [&] {
-    split.empty() ? pieces_.assign(1, packet) : pieces_.assign(split.begin(), split.end());
+  auto cut_into = [&](std::vector<Buffer> split) {
+    split_ = std::move(split);
+    split_.empty() ? pieces_.assign(1, packet) : pieces_.assign(split_.begin(), split_.end());
   };
   if (fragments) {
     carriers_ = fragments->carriers;
-    split = Refragment(packet, family, fragments->longest, carriers_.size(), fragments->id);
+    cut_into(Refragment(packet, family, fragments->longest, carriers_.size(), fragments->id));
   } else {
     carriers_.assign(1, held.carrier);
+    pieces_.assign(1, packet);
   }
-  view();
   // Connection tracking, marks and the PREROUTING rules must see another flow anew.
-  const bool new_flow = !after.SameFlow(before);
-  const char* change = new_flow                     ? "change addresses, ports or protocol"
-                       : fragments && split.empty() ? "send more fragments than came"
-                                                    : FitInPlace(carriers_, pieces_);
-  if (!change) return Substitute(carriers_, pieces_, true, false);
+  const bool new_flow = !Identity(packet, family).SameFlow(before);
+  const char* change = new_flow                      ? "change addresses, ports or protocol"
+                       : fragments && split_.empty() ? "send more fragments than came"
+                                                     : FitInPlace(carriers_, pieces_);
+  if (!change) return {};
 
-  Packet original = carriers_[0]->packet();
+  if (const char* obstacle = ReentryObstacle(carriers_[0]->packet(), packet, new_flow)) {
+    return {Refused(std::string("the nfqueue back end cannot ") + change +
+                    " unless the packet re-enters, and " + obstacle)};
+  }
+  const bool too_long = fragments && packet.size() > fragments->longest;
+  cut_into(too_long ? Split(packet, family, fragments->longest, fragments->id)
+                    : std::vector<Buffer>());
+  return {{}, false, new_flow};
+}
+
+const char* Pcb::ReentryObstacle(Packet original, Bytes replacement, bool new_flow) const {
   if (new_flow) original.mark = 0;
-  const char* obstacle = custody_.Obstacle(original);
-  if (!obstacle && family == 6 && links.Find(original.ifindex)->state.records_ioam &&
-      HasIoam(packet)) {
-    obstacle = "the kernel would add this node to its IOAM trace once more (ioam6_enabled)";
+  if (const char* obstacle = custody_.Obstacle(original)) return obstacle;
+  if (filter_.family == 4) return nullptr;
+
+  // Linux processes the hop-by-hop options again when the packet re-enters.
+  const Bytes options = HopOptions(replacement), before = HopOptions(original.data);
+  const bool changed = !std::equal(options.begin(), options.end(), before.begin(), before.end());
+  int count = 0;
+  for (Bytes rest = options; rest.size; rest = rest.From(rest.data[0] ? 2 + rest.data[1] : 1)) {
+    const uint8_t type = rest.data[0];
+    if (type == kIoam && links.Find(original.ifindex)->state.records_ioam) {
+      return "the kernel would add this node to its IOAM trace once more (ioam6_enabled)";
+    }
+    count += type > 1;
+    if (changed && (type == IPOPTION_TYPE_CALIPSO || count > kHopOptionsMax)) {
+      return "the kernel may then drop it for its CALIPSO label, or for having over 8 options";
+    }
   }
-  if (obstacle) {
-    return Refused(std::string("the nfqueue back end cannot ") + change +
-                   " unless the packet re-enters, and " + obstacle);
-  }
-  split.clear();
-  if (fragments && packet.size() > fragments->longest) {
-    split = Split(packet, family, fragments->longest, fragments->id);
-  }
-  view();
-  return Substitute(carriers_, pieces_, false, new_flow);
+  return nullptr;
 }
 
 // The kernel would drop such a replacement without a word.
@@ -133,14 +148,13 @@ const char* Pcb::FitInPlace(std::vector<Kept*>& carriers, const std::vector<Byte
   return nullptr;
 }
 
-Status Pcb::Substitute(const std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces,
-                       bool in_place, bool new_flow) {
+Status Pcb::Substitute(const Plan& plan) {
   substitutes_.clear();
-  for (size_t i = 0; i < pieces.size(); i++) {
-    const Kept& carrier = *carriers[in_place ? i : 0];
+  for (size_t i = 0; i < pieces_.size(); i++) {
+    const Kept& carrier = *carriers_[plan.in_place ? i : 0];
     Packet packet = carrier.packet();
-    packet.data = pieces[i];
-    if ((packet.new_flow = new_flow)) packet.mark = 0;
+    packet.data = pieces_[i];
+    if ((packet.new_flow = plan.new_flow)) packet.mark = 0;
     Kept* kept = ledger.Keep(packet, carrier.fingerprint);
     if (!kept) {
       for (Kept* earlier : substitutes_) ledger.Free(earlier);
@@ -149,12 +163,12 @@ Status Pcb::Substitute(const std::vector<Kept*>& carriers, const std::vector<Byt
     kept->first_length = carrier.first_length;
     kept->taken |= carrier.taken;
     kept->changed = true;
-    kept->gone = !in_place;
+    kept->gone = !plan.in_place;
     substitutes_.push_back(kept);
   }
-  for (size_t i = 0; i < carriers.size(); i++) {
-    in_place&& i < pieces.size() ? ledger.Free(carriers[i])
-                                 : Decide(carriers[i], Queue::kDrop, kUncounted);
+  for (size_t i = 0; i < carriers_.size(); i++) {
+    const bool reused = plan.in_place && i < pieces_.size();
+    reused ? ledger.Free(carriers_[i]) : Decide(carriers_[i], Queue::kDrop, kUncounted);
   }
   for (Kept* kept : substitutes_) {
     repeats_.Remember(Fingerprint(kept->data(), kept->arrival.time_ns));

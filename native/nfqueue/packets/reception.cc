@@ -2,7 +2,7 @@
 
 #include <linux/if_packet.h>
 
-#include "sender.h"
+#include "output.h"
 
 namespace ipoption::nfqueue {
 namespace {

@@ -16,7 +16,7 @@
 #include <atomic>
 
 #include "../rules/tag.h"
-#include "sender.h"
+#include "output.h"
 
 namespace ipoption::nfqueue {
 namespace {

@@ -1,0 +1,20 @@
+// The outcome of a call. JavaScript turns a failure into a system error.
+#pragma once
+
+#include <string>
+
+#include "../kernel/include/ipoption.h"
+
+namespace ipoption {
+
+struct Status {
+  int error = 0;             // an errno, or 0
+  const char* syscall = "";  // the call that failed
+  // What to tell the user, where the errno does not say it. With EOPNOTSUPP it
+  // names the socket option that is refused.
+  std::string detail = {};
+
+  bool ok() const { return error == 0; }
+};
+
+}  // namespace ipoption
