@@ -27,7 +27,7 @@ static void info_and_versions(void) {
   memset(&info, 0xff, sizeof(info));
   CHECK(ioctl(fd, IPOPTION_IOC_GET_INFO, &info) == 0);
   struct ipoption_info expected = {
-      IPOPTION_ABI_VERSION, 1, IPOPTION_F_ALL, IPOPTION_HAS_BATCH_SEND, {0}};
+      IPOPTION_ABI_VERSION, 1, IPOPTION_F_ALL, IPOPTION_HAS_ALL, {0}};
   CHECK(memcmp(&info, &expected, sizeof(info)) == 0);
 
   struct ipoption_config config = CONFIG();
