@@ -7,7 +7,7 @@
 
 namespace ipoption {
 
-// Throws the bare facts; lib/socket/errors.ts words them.
+// Throws a failure with its errno and system call. lib/socket/errors.ts adds the message.
 inline bool Check(Napi::Env env, const Status& status) {
   if (status.ok()) return true;
   Napi::Error error = Napi::Error::New(env, status.detail);
@@ -23,7 +23,7 @@ inline void CallBack(const Napi::Reference<Napi::Object>& owner, napi_async_cont
   napi_handle_scope scope;
   if (napi_open_handle_scope(env, &scope) != napi_ok) return;
 
-  // The scope holds the owner, so the callback may close it.
+  // The handle scope keeps the owner alive, so the callback may close it.
   napi_value receiver = owner.Value();
   napi_value exception;
   napi_value result;  // unused, but Deno writes to it unasked

@@ -44,7 +44,8 @@ class LoopPoller final : public Poller {
     self->keep_alive_.data = self;
     self->open_handles_++;
 
-    // The environment waits for this hook's removal, so it outlives both handles.
+    // Node keeps the environment until this hook is removed, which OnClosed does after both
+    // handles.
     napi_add_async_cleanup_hook(env, OnTeardown, self, &self->teardown_hook_);
     poller = self;
     return 0;
@@ -96,7 +97,7 @@ class LoopPoller final : public Poller {
   }
 
   uv_poll_t poll_;
-  // A stopped poll handle holds no loop, but a paused socket must. This is never signalled.
+  // Keeps the loop alive for a paused socket, whose stopped poll handle would not. Never signalled.
   uv_async_t keep_alive_;
   napi_async_cleanup_hook_handle teardown_hook_ = nullptr;
   int open_handles_ = 0;
@@ -158,7 +159,7 @@ class ThreadPoller final : public Poller {
     return error;
   }
 
-  // shutdown() also ends the stream while a child between fork and exec shares it.
+  // close() would not end the stream while a forked child shares it, but shutdown() does.
   void Stop() {
     shutdown(requests_[kOurs], SHUT_WR);
     pthread_join(thread_, nullptr);
@@ -198,7 +199,8 @@ class ThreadPoller final : public Poller {
     self->callbacks_.teardown();
   }
 
-  // A runtime that ends may finalize the function before it runs the hook.
+  // A runtime that is ending may finalize the thread-safe function before it runs the clean-up
+  // hook.
   static void OnFinalize(napi_env /*env*/, void* pointer, void* /*hint*/) {
     auto* self = static_cast<ThreadPoller*>(pointer);
     self->finalized_ = true;

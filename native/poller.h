@@ -7,7 +7,7 @@
 
 namespace ipoption {
 
-// What a poller holds is closed later than it asks for, so it deletes itself.
+// A poller's handles finish closing some time after Close(), so the poller deletes itself then.
 class Poller {
  public:
   struct Callbacks {

@@ -17,7 +17,8 @@ using netlink::Netlink;
 #ifdef __linux__
 constexpr bool kModuleFreesNamespace = true;
 
-// Unlike an inode number, a cookie is never used twice. 0 before Linux 5.14.
+// Identifies the thread's network namespace. Unlike the namespace's inode number, its cookie is
+// never used twice. Before Linux 5.14 there are no cookies, and this gives 0.
 uint64_t CurrentNamespace() {
   constexpr int kNetnsCookie = 71;  // SO_NETNS_COOKIE
   uint64_t cookie = 0;
@@ -166,8 +167,8 @@ Napi::Value Routing::Links(const Napi::CallbackInfo& info) {
   return ArrayOf(env, links, [&](const routing::Link& link) { return ObjectOf(env, link); });
 }
 
-// On Linux any socket answers these two for its namespace, far more quickly than netlink does.
-// Without one, the C library answers for the thread's.
+// On Linux an ioctl on any socket maps names and indexes for that socket's namespace, far more
+// quickly than netlink. Without such a socket, the C library answers for the thread's namespace.
 Napi::Value Routing::NameOf(const Napi::CallbackInfo& info) {
   int ifindex = info[0].As<Napi::Number>().Int32Value();
   ifreq request = {};
@@ -212,7 +213,7 @@ void Routing::Watch(const Napi::CallbackInfo& info) {
   }
   if (!status.ok()) Unwatch(info);
   if (!Check(Env(), status)) return;
-  poller_->SetKeepAlive(false);  // the socket decides that
+  poller_->SetKeepAlive(false);  // only the Handle keeps the process alive
   poller_->SetPolling(true);
 }
 

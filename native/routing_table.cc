@@ -25,10 +25,10 @@ using netlink::BytesOf;
 using netlink::Find;
 using netlink::Message;
 
-// More links than this in one reading are a storm, and are not named.
+// If more links than this have changed at once, the change is reported for all links.
 constexpr size_t kNamedLinksMax = 16;
 
-// Policy rules and next-hop objects change routes too. A kernel may be too old for the last.
+// Policy rules and next-hop objects change routes too. Older kernels have no next-hop objects.
 constexpr int kGroups[] = {RTNLGRP_LINK,       RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR,
                            RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE,  RTNLGRP_IPV4_RULE,
                            RTNLGRP_IPV6_RULE,  RTNLGRP_NEXTHOP};
@@ -52,7 +52,7 @@ Link ParseLink(const Message& message) {
   // Here IFF_RUNNING says nothing of the carrier.
   link.up &= AttributeOf<ifinfomsg>(message, IFLA_OPERSTATE).As<uint8_t>() != IF_OPER_DOWN;
 #else
-  // A new link counts as running until the kernel gets round to its carrier.
+  // A new link has IFF_RUNNING before the kernel has looked at its carrier.
   link.up &= (header.ifi_flags & IFF_LOWER_UP) != 0;
 #endif
   link.name = netlink::Text(AttributeOf<ifinfomsg>(message, IFLA_IFNAME));
@@ -86,7 +86,8 @@ void Note(std::set<uint32_t>& links, uint32_t ifindex) {
   if (!ifindex || links.size() > kNamedLinksMax) links = {0};
 }
 
-// IPv4 routes go with their link or their source address, and nothing is said of them.
+// The kernel removes IPv4 routes together with their link or source address, and sends no
+// notification for them. So those changes count as route changes too.
 void Note(Changes& changes, const Message& message) {
   switch (message.type) {
     case RTM_NEWLINK:
@@ -102,7 +103,7 @@ void Note(Changes& changes, const Message& message) {
       [[fallthrough]];
     case RTM_NEWADDR:
 #ifdef __FreeBSD__
-      // Nor is anything said of the routes that come with an address.
+      // FreeBSD does not announce the routes that a new address brings either.
       Note(changes.routes, message.body.As<ifaddrmsg>().ifa_index);
 #endif
       Note(changes.addresses, message.body.As<ifaddrmsg>().ifa_index);
@@ -153,7 +154,7 @@ Status FindRoute(Netlink& kernel, Bytes destination, uint32_t zone, [[maybe_unus
     route.source = AddressIn(attribute(RTA_PREFSRC));
 #endif
         route.gateway = AddressIn(attribute(RTA_GATEWAY));
-        // A gateway of the other family follows that family's number.
+        // A gateway of the other family comes in RTA_VIA, behind that family's number.
         if (route.gateway.empty())
           route.gateway = AddressIn(attribute(RTA_VIA).From(sizeof(rtvia)));
       });
@@ -215,7 +216,7 @@ Changes ReadChanges(Netlink& kernel) {
 #ifdef __FreeBSD__
   complete &= !freebsd::MayHaveOverflowed(kernel.fd(), bytes);
 #endif
-  // What the kernel had to drop may have been anything.
+  // If the kernel has dropped notifications, anything may have changed.
   return complete ? changes : Changes{{0}, {0}, {0}};
 }
 

@@ -41,7 +41,7 @@ Status FindLink(Netlink& kernel, uint32_t ifindex, Link& link);
 // In the order of their indexes.
 Status ListLinks(Netlink& kernel, std::vector<Link>& links);
 
-// For each kind of change, the links that it concerns. Index 0 stands alone, for any link.
+// For each kind of change, the links that it concerns. The set {0} means any link.
 struct Changes {
   std::set<uint32_t> links, addresses, routes;
 };

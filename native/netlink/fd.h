@@ -34,7 +34,7 @@ class Fd {
 // The failure of the system call that has just returned.
 inline Status Failed(const char* syscall) { return {errno, syscall}; }
 
-// A socket that never waits. `name` is that of `family`, for the error.
+// Opens a non-blocking socket. `name` spells `family` for the error message.
 inline Status OpenSocket(int family, const char* name, int type, int protocol, Fd& fd) {
   fd = Fd(socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol));
   if (fd) return {};

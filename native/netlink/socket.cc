@@ -9,7 +9,7 @@ namespace {
 constexpr size_t kInboxSize = 36 * 1024;
 
 #ifdef __FreeBSD__
-constexpr int kAnswerTimeoutMs = 1000;  // a thread of the kernel answers
+constexpr int kAnswerTimeoutMs = 1000;  // FreeBSD answers later, from a kernel thread
 #else
 constexpr int kAnswerTimeoutMs = 0;
 #endif
@@ -58,7 +58,7 @@ int Netlink::Ask(Buffer messages, const Handler& handle) {
   for (;;) {
     Bytes rest;
     int error = Read(rest);
-    if (error == ENOBUFS) continue;  // more errors than fit, and the first is there
+    if (error == ENOBUFS) continue;  // the answers overflowed, but the first error was kept
     if (error == EAGAIN && !outcome && kAnswerTimeoutMs) {
       pollfd state = {fd(), POLLIN, 0};
       if (poll(&state, 1, kAnswerTimeoutMs)) continue;

@@ -12,7 +12,7 @@ class Netlink {
  public:
   using Handler = std::function<void(const Message&)>;
 
-  // For a dump that is interrupted. If changes never rest, the last must do.
+  // How often a dump that changes interrupt is tried. The last result is used even if incomplete.
   static constexpr int kDumpAttempts = 8;
 
   Netlink() = default;
@@ -41,7 +41,7 @@ class Netlink {
   explicit operator bool() const { return static_cast<bool>(fd_); }
 
  private:
-  // Returns an errno, or 0 and a datagram that lasts until the next call.
+  // Returns an errno or 0. `datagram` stays valid until the next call.
   int Read(Bytes& datagram);
 
   Fd fd_;

@@ -41,7 +41,7 @@ inline int MillisecondsUntil(uint64_t deadline) {
   return deadline <= now ? 0 : static_cast<int>((deadline - now + kMillisecond - 1) / kMillisecond);
 }
 
-// Quick, and no defence against chosen collisions.
+// A quick hash, which an attacker could make collide.
 inline uint64_t Hash(Bytes bytes, uint64_t seed) {
   auto mix = [](uint64_t hash, uint64_t word) {
     return ((hash << 29 | hash >> 35) ^ word) * 0x9e3779b97f4a7c15;
@@ -57,7 +57,7 @@ inline uint64_t Hash(Bytes bytes, uint64_t seed) {
   return hash;
 }
 
-// As far as the caller may: a user namespace cannot pass net.core.rmem_max and wmem_max.
+// Sets SO_RCVBUF or SO_SNDBUF. In a user namespace net.core.rmem_max and wmem_max cap the size.
 inline void SetBuffer(int fd, int option, int bytes) {
   int half = bytes / 2;  // the kernel doubles it
   int forced = option == SO_RCVBUF ? SO_RCVBUFFORCE : SO_SNDBUFFORCE;
@@ -66,7 +66,7 @@ inline void SetBuffer(int fd, int option, int bytes) {
   }
 }
 
-// Empty if it cannot be read.
+// The whole file, or nothing if it cannot be read.
 inline std::string ReadFile(int fd) {
   std::string text;
   char part[4096];

@@ -30,7 +30,7 @@ Status IpsecPolicies::Open(int family) {
 std::optional<IpsecPolicies::Policy> IpsecPolicies::Parse(const Message& message) const {
   auto info = message.body.As<xfrm_userpolicy_info>();
   Bytes attributes = message.body.From(sizeof info);
-  // What comes through an XFRM interface has been decrypted.
+  // Policies of XFRM interfaces do not matter here: all that comes through one has been decrypted.
   if (message.type != XFRM_MSG_NEWPOLICY ||
       (info.dir != XFRM_POLICY_IN && info.dir != XFRM_POLICY_FWD) ||
       info.sel.family != AddressFamily(family_) || Find(attributes, XFRMA_IF_ID).As<uint32_t>() ||
@@ -61,7 +61,7 @@ void IpsecPolicies::Update() {
     if (auto policy = Parse(message)) policies.push_back(*policy);
   });
   if (stale_) return;
-  // Of two with one priority the older decides, and the dump begins with the newest.
+  // Of two policies with the same priority the older decides, and the dump begins with the newest.
   std::reverse(policies.begin(), policies.end());
   std::stable_sort(policies.begin(), policies.end(), [](const Policy& one, const Policy& other) {
     return one.priority < other.priority;
@@ -75,7 +75,7 @@ const IpsecPolicies::Policy* IpsecPolicies::Match(const Packet& packet, uint8_t 
   const uint8_t* destination = source + (family_ == 4 ? 4 : 16);
   for (const Policy& policy : policies_) {
     const xfrm_selector& selector = policy.selector;
-    // Ports are not looked at, so a policy that names one can only forbid.
+    // This does not compare ports. To be safe, a policy with ports applies only if it forbids.
     if (policy.allows_clear && (selector.sport_mask || selector.dport_mask)) continue;
     if (policy.direction == direction && (!selector.proto || selector.proto == protocol) &&
         (packet.mark & policy.mark.m) == policy.mark.v &&

@@ -1,5 +1,6 @@
-// The inbound IPsec policies. The kernel applies them behind our hooks, so a socket that listens
-// must itself refuse what should have come protected. And what came protected cannot re-enter.
+// The inbound IPsec policies. The kernel applies them after our hooks, so a socket that listens
+// must itself refuse a packet that came in the clear against a policy. And a packet that IPsec
+// decrypted cannot re-enter, since its copy would count as having come in the clear.
 #pragma once
 
 #include <linux/xfrm.h>
@@ -11,14 +12,14 @@ namespace ipoption::nfqueue {
 
 class IpsecPolicies {
  public:
-  // A kernel without IPsec has none.
+  // Succeeds on a kernel without IPsec too, which has no policies.
   Status Open(int family);
   int fd() const { return news_.fd(); }
 
-  // Reads them again if they have changed. Without CAP_NET_ADMIN they stay stale.
+  // Reads the policies again if they have changed. Without CAP_NET_ADMIN they stay stale.
   void Update();
   bool stale() const { return stale_; }
-  // For a packet to the node that IPsec has not decrypted.
+  // Whether the policies let this packet reach the node unencrypted.
   bool AllowClear(const Packet& packet, uint8_t protocol) const;
   // Whether a packet in transit may be one that IPsec has decrypted.
   bool Protect(const Packet& packet, uint8_t protocol) const;

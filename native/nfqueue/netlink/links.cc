@@ -41,7 +41,8 @@ int Links::DumpOnce() {
   questions_.Ask(std::move(ports), learn);
   int next = questions_.Ask(std::move(settings), learn);
   if (error || next) return error && error != EINTR ? error : next ? next : error;
-  // Not every dump says that it was interrupted. Only a link that goes makes one skip another.
+  // The kernel does not flag every interrupted dump. A dump skips a link only if another is removed
+  // meanwhile, so a removal counts as an interruption.
   bool complete = news_.ReadNotifications([&](const Message& message) {
     if (message.type == RTM_DELLINK) error = EINTR;
     Learn(message);
@@ -49,7 +50,7 @@ int Links::DumpOnce() {
   return complete ? error : EINTR;
 }
 
-// Attempts add up, so that a link is missed only if each of them skips it.
+// Each attempt adds to what the earlier ones found, so a link is missed only if all skip it.
 int Links::Dump() {
   std::map<uint32_t, Link> before = std::exchange(links_, {});
   int error = EINTR;
@@ -80,7 +81,7 @@ void Links::Learn(const Message& message) {
     links_[port->ifindex].pvid = port->pvid;
   } else if (auto settings = ParseForwarding(message); settings && settings->family == family_) {
     if (settings->ifindex <= 0 && settings->ifindex != NETCONFA_IFINDEX_ALL) return;
-    // Such a setting shows only in a dump of the links.
+    // A notification without these is about force_forwarding, whose value only a dump shows.
     stale_ |= !settings->unicast && !settings->multicast && !settings->checks_source;
     // A new link's settings are announced before the link is.
     Link& link = settings->ifindex > 0 ? links_[settings->ifindex] : common_;
@@ -133,7 +134,8 @@ uint32_t Links::BridgeUnder(const Link& link) const {
 }
 
 uint32_t Links::Ingress(const Arrival& packet) const {
-  // The input hook names the VRF. Where the socket has one link, the rules have tested for that.
+  // At the input hook, netfilter gives the VRF as the ingress. If the socket has one link, the
+  // rules have already checked that the packet came by it.
   if (packet.direction == IPOPTION_IN && Is(packet.ifindex, LinkNews::kVrf)) {
     const Link* link = Find(selected());
     if (link && link->state.master == packet.ifindex) return selected();

@@ -15,7 +15,7 @@ namespace ipoption::nfqueue {
 struct Topology {
   uint32_t link = 0;                // the socket's
   uint32_t bridge = 0;              // under that link, if it is a VLAN
-  uint32_t vrf = 0;                 // above it
+  uint32_t vrf = 0;                 // the VRF that this link is in
   std::vector<uint32_t> multicast;  // where routed multicast comes in
   // For each bridge and VLAN, the link addresses that are the node's. Empty without a bridge.
   std::set<std::pair<std::string, MacAddress>> addresses;
@@ -49,7 +49,7 @@ class Links {
   int fd() const { return news_.fd(); }
   // Takes in the notifications that wait.
   void Update();
-  // Whether the picture may be incomplete, until another Update.
+  // Whether notifications were lost, so that the links may be out of date until another Update.
   bool stale() const { return stale_; }
   // Whether there were any notifications since TakeDowned.
   bool changed() const { return changed_; }
@@ -64,16 +64,17 @@ class Links {
     return Find(ifindex) && Is(Find(ifindex)->state.master, LinkNews::kVrf);
   }
 
-  // Fails for a name that is new and no link's.
+  // Finds the link of `config`. Fails if no link has its name, unless the socket already follows
+  // that.
   Status Resolve(const ipoption_config& config, LinkChoice& choice) const;
-  // The choice stays with its link until that goes, or another gets the name.
+  // Keeps `choice` on its link until that is removed, or another link gets the name.
   void Follow(LinkChoice& choice) const;
   void Select(LinkChoice choice) { choice_ = std::move(choice); }
   uint32_t selected() const { return choice_.ifindex; }
   // For other questions about the namespace's links and routes.
   Netlink& kernel() { return questions_; }
 
-  // The link that a packet has come in by, where netfilter names another.
+  // The link that a packet has come in by. For VRFs and bridges, netfilter names another.
   uint32_t Ingress(const Arrival& packet) const;
   Topology topology(uint32_t selected) const;
 

@@ -43,7 +43,8 @@ Rule& Rule::Expression(const char* name, const Attributes& data) {
   return *this;
 }
 
-// No link has a space in its name.
+// Compares the ingress with a name that no link can have. nft prints the name as it is, so the
+// quote in it ends the string, and the # starts a comment.
 Rule& Rule::Hide() {
   if (std::exchange(hidden_, true)) return *this;
   return Meta(NFT_META_IIFNAME).IsName("-\" #", NFT_CMP_NEQ);
@@ -155,7 +156,8 @@ Rule& Rule::Compare(nft_cmp_ops how, Bytes value) {
 
 Rule& Rule::IsName(const char* name, nft_cmp_ops how) { return Compare(how, PaddedName(name)); }
 
-// nft cannot read these back: as text they are hidden, and as JSON they do not load.
+// An iptables target, for kernels without the native expression. nft cannot read one back: in text
+// it is hidden in a comment, and as JSON it does not load.
 Rule& Rule::Target(const char* name, uint32_t revision, Bytes info) {
   Buffer padded(info.begin(), info.end());
   padded.resize((info.size + 7) & ~size_t{7});
@@ -228,7 +230,7 @@ Attributes Transaction::NewSet(const char* name, uint32_t flags, uint32_t key_ty
       .Be32(NFTA_SET_KEY_LEN, key_size);
 }
 
-// To the set that was added last.
+// Adds the elements to the set that was added last.
 void Transaction::AddElements(const char* set, const std::vector<Attributes>& elements) {
   for (size_t at = 0; at < elements.size();) {
     Attributes list;

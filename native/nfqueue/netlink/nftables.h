@@ -16,9 +16,10 @@ namespace ipoption::nfqueue {
 // must load again. If one line fails, so does the whole load. So the rules keep to what nft can
 // read back, and name no link that may be missing at boot.
 //
-// Nor may nft touch a table that a socket owns. But in text it prints names as they are. So a
-// table's name ends in kTableSuffix, and reads back as another table, which has no hooks and goes
-// when nft does. In the same way, Rule::Hide makes the rest of a rule read as a comment.
+// Loading must also not touch a table that a socket owns, which would fail. nft prints a table's
+// name without quoting it. So our names end in kTableSuffix, and in text each reads back as
+// another, dormant table, which goes when nft exits. In the same way, Rule::Hide makes the rest of
+// a rule read as a comment.
 //
 // Before 1.1.0, nft reads freed memory as it prints any owned table as JSON, and may then stop
 // short. It does so least often with a name as long as ours.
@@ -30,7 +31,8 @@ constexpr char kTableSuffix[] =
 // A rule loads a value, tests it, and ends at the first test that fails.
 class Rule {
  public:
-  // A test that always passes. It overwrites the loaded value.
+  // Makes the rest of the rule a comment in nft's text. It is a test that always passes, and it
+  // overwrites the loaded value.
   Rule& Hide();
   Rule& OnLink(nft_meta_keys which, uint32_t ifindex);
   Rule& Decrypted() { return Meta(NFT_META_SECPATH).Is({1}); }
@@ -45,9 +47,9 @@ class Rule {
   Rule& WriteHeader(uint32_t offset, uint32_t size);
   Rule& AddressType(nft_fib_flags which);              // RTN_*
   Rule& Extension(uint8_t protocol, uint32_t offset);  // one byte of that IPv6 header
-  Rule& HasExtension(uint8_t protocol);                // a byte that says so
+  Rule& HasExtension(uint8_t protocol);                // loads 1 if the packet has it, else 0
   Rule& HasOption(uint8_t type);                       // likewise, for an IPv4 source route
-  // Of the first `size` bytes that were loaded.
+  // Loads a hash of the first `size` bytes that were loaded.
   Rule& Hash(uint32_t size, uint32_t modulus);
   Rule& Mask(const Buffer& mask) { return Bitwise(mask, Buffer(mask.size())); }
 
@@ -63,7 +65,7 @@ class Rule {
   Rule& Accept() { return Verdict(NF_ACCEPT, ""); }
   Rule& Goto(const std::string& chain) { return Verdict(NFT_GOTO, chain); }
   Rule& GotoBy(uint32_t map);  // from Transaction::AddChainMap
-  // `compat` uses the target of iptables instead. A queue that nobody reads accepts.
+  // `compat` uses the iptables target instead. If nobody has bound the queue, the packet goes on.
   Rule& Queue(uint16_t number, bool compat);
   Rule& Log(uint16_t group, bool compat, const char* prefix = "");
 

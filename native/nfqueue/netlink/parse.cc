@@ -100,7 +100,7 @@ bool ParseLogged(const Message& message, Packet& packet) {
     if (type == NFULA_IFINDEX_PHYSINDEV) packet.bridge_port = Be32(value);
     if (type == NFULA_IFINDEX_OUTDEV) egress = Be32(value);
     if (type == NFULA_TIMESTAMP) packet.time_ns = Nanoseconds(value);
-    if (type == NFULA_PREFIX) packet.decrypted = value.As<char>();  // no other rule has one
+    if (type == NFULA_PREFIX) packet.decrypted = value.As<char>();  // only that rule has a prefix
     if (type == NFULA_MARK) packet.mark = Be32(value);
   });
   if (header.size < sizeof(nfulnl_msg_packet_hdr)) return false;
@@ -118,7 +118,7 @@ bool ParseLogged(const Message& message, Packet& packet) {
     default:
       return false;
   }
-  // NFLOG does not say that it has cut a packet. The packet's own length does.
+  // NFLOG does not say that it has cut a packet short, so this compares the length in its header.
   if (packet.data.size == kCopyMax) {
     const uint8_t* ip = packet.data.data;
     size_t length = packet.family == 4 ? ipoption_get16(ip + 2) : 40 + ipoption_get16(ip + 4);
@@ -206,7 +206,7 @@ std::optional<PvidNews> ParsePvid(const Message& message) {
   auto header = message.body.As<ifinfomsg>();
   if (message.type != RTM_NEWLINK || header.ifi_family != AF_BRIDGE) return {};
   Bytes settings = Find(message.body.From(sizeof header), IFLA_AF_SPEC);
-  // A network card tells of the switch inside it in the same way.
+  // A network card describes its built-in switch with the same message, but with these flags.
   if (Find(settings, IFLA_BRIDGE_FLAGS).size) return {};
   PvidNews news = {static_cast<uint32_t>(header.ifi_index), 0};
   ForEachAttribute(settings, [&](int type, Bytes value) {

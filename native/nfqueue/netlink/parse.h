@@ -20,7 +20,7 @@ struct Arrival {
   uint32_t ifindex = 0;      // egress for IPOPTION_OUT, otherwise ingress
   uint32_t bridge_port = 0;  // with br_netfilter
   MacAddress sender = {};
-  uint8_t family = 0;  // 4 or 6; 0 for a packet of no rule of ours
+  uint8_t family = 0;  // 4 or 6; 0 if another program's rule has queued it
   uint8_t direction = 0;
   bool held = false;         // waits in the kernel for a verdict
   bool decrypted = false;    // by IPsec; known only of what a socket listens to
@@ -31,16 +31,16 @@ struct Arrival {
 
 struct Packet : Arrival {
   Bytes data;
-  Bytes connection;  // the attributes of that entry, if it is unconfirmed or translates
+  Bytes connection;  // its conntrack attributes, if unconfirmed or under NAT
 };
 
-constexpr uint32_t kLoopback = 1;  // its index
+constexpr uint32_t kLoopback = 1;  // the loopback link's index
 
 inline bool IsMulticast(Bytes packet, int family) {
   return family == 4 ? packet.data[16] >> 4 == 0xe : packet.data[24] == 0xff;
 }
 
-// `packet` is a new one.
+// Fills `packet`, which must still have its default values.
 bool ParsePacket(const Message& message, Packet& packet);
 // Whether this answers a verdict that found no packet. Its sequence number is then the id.
 bool IsMiss(const Message& message);
@@ -68,7 +68,7 @@ struct LinkNews {
   Kind kind = kOther;
   uint32_t mtu = 0;
   uint16_t vlan = 0;
-  bool filters_vlans = false;      // a bridge that does
+  bool filters_vlans = false;      // a bridge with vlan_filtering
   bool forces_forwarding = false;  // IPv6
   bool segment_routing = false;    // SRv6 or RPL
   bool records_ioam = false;
@@ -82,7 +82,7 @@ struct LinkNews {
 
 std::optional<LinkNews> ParseLink(const Message& message);
 
-// Of a bridge or its port.
+// The VLAN of untagged frames on a bridge or its port.
 struct PvidNews {
   uint32_t ifindex = 0;
   uint16_t pvid = 0;

@@ -17,7 +17,8 @@ namespace {
 // size spreads the slots over the processor's cache.
 constexpr size_t kSlotSize = 68 * 1024 + 320;
 
-// With one more message, a datagram still fits the send buffer that every kernel grants.
+// A datagram of verdicts is sent when it is this long. With the message that took it past this, it
+// still fits the send buffer that every kernel grants.
 constexpr size_t kDatagramSize = 96 * 1024;
 
 constexpr int kLeastReceiveBuffer = 256 * 1024;
@@ -33,9 +34,9 @@ Attributes QueueBinding() {
   return Attributes()
       .Add(NFQA_CFG_CMD, BytesOf(nfqnl_msg_config_cmd{NFQNL_CFG_CMD_BIND, 0, 0}))
       .Add(NFQA_CFG_PARAMS, BytesOf(nfqnl_msg_config_params{0, NFQNL_COPY_PACKET}))
-      // The kernel does not count what a queue's own limit lets through. It does count what does
-      // not fit into the socket, so that is the only limit. NFQA_CFG_F_GSO stays off: the kernel
-      // then segments packets and finishes their checksums.
+      // The kernel does not count the packets that exceed a queue's length, but it does count those
+      // that do not fit into the socket's buffer. So the buffer is the only limit. NFQA_CFG_F_GSO
+      // stays off: the kernel then segments packets and finishes their checksums.
       .Be32(NFQA_CFG_QUEUE_MAXLEN, INT32_MAX);
 }
 
@@ -119,7 +120,7 @@ Status Queue::BindFree(int subsystem, uint16_t& number) {
 }
 
 void Queue::Configure(const Attributes& settings) {
-  Append(outbox_, NetfilterMessage(NFNL_SUBSYS_QUEUE, NFQNL_MSG_CONFIG, 0, 0, number_, settings));
+  Append(verdicts_, NetfilterMessage(NFNL_SUBSYS_QUEUE, NFQNL_MSG_CONFIG, 0, 0, number_, settings));
   Send();
 }
 
@@ -167,25 +168,25 @@ void Queue::AppendVerdict(int type, uint32_t id, Verdict verdict, size_t more) {
   message.netfilter.res_id = htons(number_);
   message.attribute = {NLA_HDRLEN + sizeof message.verdict, NFQA_VERDICT_HDR};
   message.verdict = {htonl(verdict), htonl(id)};
-  Append(outbox_, BytesOf(message));
+  Append(verdicts_, BytesOf(message));
 }
 
 void Queue::Decide(uint32_t id, Verdict verdict, Bytes replacement) {
   AppendVerdict(NFQNL_MSG_VERDICT, id, verdict,
                 replacement.size ? NLA_HDRLEN + NLA_ALIGN(replacement.size) : 0);
-  if (replacement.size) AppendAttribute(outbox_, NFQA_PAYLOAD, replacement);
+  if (replacement.size) AppendAttribute(verdicts_, NFQA_PAYLOAD, replacement);
 }
 
-// The kernel does not tell which packets of the run were still there.
+// One verdict for all ids up to this one. The kernel does not say which of them it still had.
 void Queue::DecideUpTo(uint32_t id, Verdict verdict) {
   AppendVerdict(NFQNL_MSG_VERDICT_BATCH, id, verdict, 0);
 }
 
-bool Queue::full() const { return outbox_.size() > kDatagramSize; }
+bool Queue::full() const { return verdicts_.size() > kDatagramSize; }
 
 void Queue::Send() {
-  if (has_verdicts()) send(fd(), outbox_.data(), outbox_.size(), 0);
-  outbox_.clear();
+  if (has_verdicts()) send(fd(), verdicts_.data(), verdicts_.size(), 0);
+  verdicts_.clear();
 }
 
 }  // namespace ipoption::nfqueue

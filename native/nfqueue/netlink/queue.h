@@ -14,11 +14,11 @@ class Queue {
   // The most bytes of a packet that netlink carries, either way.
   static constexpr size_t kPacketMax = 65531;
 
-  // Sockets take numbers from here up, far from the low ones that people write into rules, whose
-  // reader may not be running now.
+  // Sockets take queue numbers from here up. People write low numbers into their own rules, and
+  // such a queue must stay free even while its program is not running.
   static constexpr uint16_t kFirstNumber = 61000;
 
-  // The kernel's.
+  // NF_DROP, NF_ACCEPT and NF_REPEAT.
   enum Verdict : uint32_t { kDrop = 0, kAccept = 1, kRepeat = 4 };
   static Verdict MoveTo(uint16_t number) { return static_cast<Verdict>(number << 16 | 3); }
 
@@ -26,9 +26,9 @@ class Queue {
   Queue(const Queue&) = delete;
   ~Queue() { Close(); }
 
-  // With that number and no NFLOG group, or else with free ones.
+  // Binds this queue number. With 0, binds a free queue and a free NFLOG group.
   Status Open(uint16_t number = 0);
-  // Another process's socket.
+  // Takes over a socket that another process has bound to this queue.
   Status Share(Fd socket, uint16_t number);
   void Close();
 
@@ -42,11 +42,11 @@ class Queue {
 
   // Bounds what waits unread, and says what the kernel does with the excess.
   void SetLimit(uint32_t bytes, bool drop_excess);
-  // From now on, the kernel treats every packet as excess.
+  // Takes no more packets: the kernel treats each as one that does not fit.
   void Seal();
-  // For every holder of the socket.
+  // Gives up the queue, also for other processes that share the socket.
   void Unbind();
-  // How many packets were excess since the last call.
+  // How many packets have not fitted since the last call.
   uint32_t TakeOverflow();
 
   bool HasMessages() const { return AwaitInput(fd(), 0); }
@@ -54,15 +54,15 @@ class Queue {
   size_t Receive(size_t most);
   std::vector<Packet>& packets() { return packets_; }
 
-  // The ids of the verdicts that found no packet, as far as that call has told of them.
+  // The ids of the verdicts that found no packet, among the messages of the last Receive.
   const std::vector<uint32_t>& missed() const { return missed_; }
 
   // Verdicts wait for Send, and take effect in the order given.
   void Decide(uint32_t id, Verdict verdict, Bytes replacement = {});
   void DecideUpTo(uint32_t id, Verdict verdict);
-  bool has_verdicts() const { return !outbox_.empty(); }
+  bool has_verdicts() const { return !verdicts_.empty(); }
   bool full() const;
-  // Without CAP_NET_ADMIN this does nothing, and seems to succeed.
+  // Without CAP_NET_ADMIN the kernel ignores the verdicts, and no error is reported here.
   void Send();
 
  private:
@@ -84,7 +84,7 @@ class Queue {
   std::vector<Packet> packets_;
   std::vector<uint32_t> missed_;
 
-  Buffer outbox_;
+  Buffer verdicts_;
 };
 
 }  // namespace ipoption::nfqueue

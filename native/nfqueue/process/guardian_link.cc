@@ -26,11 +26,11 @@ const Status kNoAnswer = {ETIMEDOUT, "recvmsg",
 
 std::atomic<pid_t> last_guardian;
 
-// The path by which the running loader is mapped. Its own idea of its name may be a path that is
-// not there.
+// The path of the running dynamic loader, from /proc/self/maps. The name that the loader gives
+// itself may be a path that does not exist.
 std::string Loader() {
   const uintptr_t address = getauxval(AT_BASE);
-  if (!address) return "/proc/self/exe";  // it was started as the program
+  if (!address) return "/proc/self/exe";  // the loader itself was run as the program
   const std::string maps = ReadFile(OpenFile("/proc/self/maps").get());
   for (size_t at = 0, end; (end = maps.find('\n', at)) != maps.npos; at = end + 1) {
     char* rest;
@@ -56,10 +56,11 @@ void GuardianLink::Open(int queue, int ledger, std::atomic<uint32_t>& futex) {
   syscall(SYS_set_robust_list, &robust_, sizeof robust_);
 }
 
-// Through the loader, since a system may forbid executing a file in memory. The first process ends
-// once the guardian is ready, or has found that there is one.
+// Starts the guardian as an argument of the dynamic loader, since a system may forbid executing a
+// memfd. The child forks, and exits once the guardian is ready or has found that one is running.
 Status GuardianLink::Spawn() {
-  // A container's first process inherits each guardian that has ended, and Node would not reap it.
+  // As a container's first process, this one becomes the parent of every guardian. Node would not
+  // reap one that has ended.
   if (pid_t last = last_guardian.exchange(0); last && getpid() == 1)
     waitpid(last, nullptr, WNOHANG);
   const Fd image(memfd_create("pf-ipoption-guardian", MFD_CLOEXEC));
@@ -100,7 +101,7 @@ Status GuardianLink::Connect() {
   AppendMessage(message, NLMSG_NOOP, 0, BytesOf(knock), {});
   sockaddr_nl group = {AF_NETLINK, 0, 0, 1u << (kKnockGroup - 1)};
   for (uint64_t knocks = 0; knocks < kPatience / kKnockInterval; knocks++) {
-    // Of another's queue, the kernel says EPERM.
+    // A verdict for the guardian's queue fails with EPERM if another process has bound that queue.
     if (kernel.Ask(NetfilterMessage(NFNL_SUBSYS_QUEUE, NFQNL_MSG_VERDICT, NLM_F_ACK, 0,
                                     kGuardianQueue, {})) != EPERM) {
       if (status = Spawn(); !status.ok()) return status;
@@ -125,8 +126,8 @@ Status GuardianLink::Connect() {
   return kNoAnswer;
 }
 
-// A guardian takes a line that hangs up for a socket that has died, so it stays open after a
-// timeout.
+// The line stays open after a timeout: if it hung up, the guardian would conclude that the socket
+// has died, and release its packets.
 Status GuardianLink::Ask(Request request, Reply& reply, std::vector<Fd>& table) {
   std::vector<int> enclosures = {queue_, ledger_};
   if (table_) enclosures.push_back(table_.get());
@@ -167,7 +168,7 @@ void GuardianLink::Attend(uint32_t ifindex) {
   rejoin_at_ = Join(request_).ok() ? kNever : Now() + kSecond;
 }
 
-// A new guardian joins the socket first, so that its table is tidied like any other.
+// A guardian that does not know the socket yet takes it on first, and so tidies its table as usual.
 bool GuardianLink::Leave() {
   Reply reply;
   std::vector<Fd> none;

@@ -1,5 +1,6 @@
-// A socket's end of the line. It starts a guardian where there is none, and again if that dies.
-// All calls come from the socket's worker thread, which has the privilege and the namespace.
+// A socket's end of the line to the guardian (line.h). It starts a guardian if there is none, and
+// again if that dies. All calls come from the socket's worker thread, which has the privilege and
+// is in the right namespace.
 #pragma once
 
 #include <linux/futex.h>
@@ -12,23 +13,25 @@ namespace ipoption::nfqueue {
 
 class GuardianLink {
  public:
-  // The kernel wakes the guardian at `futex` when this thread dies. A line hangs up only once the
-  // process's memory is freed, and a container may have been killed whole by then.
+  // Makes `futex` a robust futex of the calling thread, so that the kernel wakes the guardian as
+  // soon as the thread dies. The line hangs up only after the process's memory is freed, and by
+  // then a container's other processes, the guardian among them, may have been killed.
   void Open(int queue, int ledger, std::atomic<uint32_t>& futex);
-  // Takes a turn, or changes its rules. On failure the old ones stay.
+  // Has the guardian write the socket's rules, or change them. On failure the old rules stay.
   Status Join(Request request);
   bool joined() const { return static_cast<bool>(table_); }
-  // Of the last Join that succeeded.
+  // The reply to the last Join that succeeded.
   const Reply& reply() const { return reply_; }
 
-  // For the caller's loop: Attend when fd() is readable, or at attend_at().
+  // Call Attend when fd() is readable, or at attend_at(). It joins a new guardian if the old has
+  // died.
   int fd() const { return line_.get(); }
   uint64_t attend_at() const { return rejoin_at_; }
   void Attend(uint32_t ifindex);
 
   // Takes the socket out of the rules. Returns whether they now serve other members.
   bool Leave();
-  // Once the socket's queue is closed.
+  // Hangs up, and waits until the guardian has tidied up after the socket.
   void Close();
 
  private:

@@ -12,7 +12,7 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// Of the calling thread.
+// The capability sets of the calling thread.
 struct Capabilities {
   Capabilities() { syscall(SYS_capget, &header, sets); }
   void Apply() { syscall(SYS_capset, &header, sets); }
@@ -36,8 +36,9 @@ void PassOnCapabilities() {
     prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, one, 0, 0);
 }
 
-// Root would still own most files. Other services run as nobody, and could stop it. A user
-// namespace may have no other user.
+// Also changes to an unused user id: root without capabilities still owns most files, and other
+// services that run as nobody could signal the guardian. In a user namespace that maps no other
+// user, the change fails and the user stays.
 void KeepOnlyNetAdmin() {
   constexpr uid_t kUnused = 65533;
   prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0);
@@ -53,8 +54,8 @@ void KeepOnlyNetAdmin() {
   capabilities.Apply();
 }
 
-// The others cannot be given up in advance: setuid() runs in every thread, and the C library ends
-// the process if it fails in only some.
+// The thread must keep its other capabilities until the user has changed: setuid() runs in every
+// thread, and the C library ends the process if it fails in only some.
 PrivilegeKeeper::PrivilegeKeeper() {
   prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0);
   getresuid(&users_[0], &users_[1], &users_[2]);

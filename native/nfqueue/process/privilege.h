@@ -7,7 +7,7 @@
 
 namespace ipoption::nfqueue {
 
-// Whether the calling thread has it now.
+// Whether the capability is in the calling thread's effective set.
 bool HasCapability(int capability);
 
 // Lets a program that the calling thread starts have CAP_NET_ADMIN and CAP_NET_RAW, if it has them.
@@ -15,7 +15,7 @@ void PassOnCapabilities();
 // For the guardian, once it has opened all that it needs.
 void KeepOnlyNetAdmin();
 
-// Belongs to the thread that makes it.
+// Keeps capabilities for the thread that constructs it.
 class PrivilegeKeeper {
  public:
   PrivilegeKeeper();

@@ -51,7 +51,7 @@ void Worker::Loop() {
   pthread_setname_np(pthread_self(), "pf-ipoption");
   PrivilegeKeeper keeper;
   for (;;) {
-    wait_();  // a change of user interrupts it
+    wait_();  // setuid() in any thread interrupts this with a signal
     keeper.Update(keep_net_raw_);
     eventfd_t count;
     if (eventfd_read(fd(), &count) == 0) {

@@ -22,10 +22,12 @@ class Worker {
   int fd() const { return wake_.get(); }
 
   void Wake();
-  // These return when the task is done. One caller at a time.
+  // Both run the task on the thread, and wait for it. Finish then ends the thread. One caller at a
+  // time.
   void Run(const Task& task);
   void Finish(const Task& task);
-  // From a task: what PrivilegeKeeper is to do when the process changes its user.
+  // To be called from a task: whether the thread keeps CAP_NET_RAW when the process changes its
+  // user.
   void KeepNetRaw(bool keep) { keep_net_raw_ = keep; }
 
  private:
@@ -36,7 +38,7 @@ class Worker {
   Fd wake_;
   pthread_t thread_ = {};
   bool running_ = false;
-  bool finished_ = false;  // these two are the thread's own
+  bool finished_ = false;  // only the thread uses this and the next
   bool keep_net_raw_ = false;
 
   std::mutex mutex_;

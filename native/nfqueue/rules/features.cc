@@ -43,7 +43,7 @@ Status Probe(int family, Features& features) {
   features.fib = works(Rule().Hide().AddressType(NFTA_FIB_F_DADDR).IsNumber(0));
   features.hash = works(Rule().Hide().Header(0, 4).Hash(4, 2).IsNumber(0));
   features.ipsec = works(Rule().Decrypted());
-  // Where a user namespace's rules may not write to packets, its verdicts may not either.
+  // A kernel that forbids a user namespace's rules to write to packets forbids it to verdicts too.
   features.replaces = attempt(Rule().Hide().Header(1, 1).WriteHeader(1, 1)) != EPERM;
   return {failure, "sendmsg"};
 }
@@ -62,7 +62,7 @@ Status CheckAccess() {
   return {EPROTONOSUPPORT, status.syscall, "the nfqueue back end needs nf_tables in the kernel"};
 }
 
-// A trial that fails costs the kernel a grace period, so a process makes them once.
+// Each transaction that fails makes the kernel wait for an RCU grace period, so the result is kept.
 Status ProbeFeatures(int family, Features& features) {
   std::lock_guard lock(known_mutex);
   Features& cached = known[family == 6];

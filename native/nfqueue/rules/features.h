@@ -17,7 +17,7 @@ struct Features {
   // NFQUEUE drops a replacement that it does not allow, and reports nothing.
   bool replaces = false;
   bool replaces_headers = false;    // see FixedHeaders and HasTransportHeader
-  bool replacements_tried = false;  // with a packet, by the guardian
+  bool replacements_tried = false;  // the guardian has tested both with a real packet
 };
 
 // Fails with EPERM unless the caller may change the namespace's firewall.

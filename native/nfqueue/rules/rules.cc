@@ -30,12 +30,12 @@ struct Chains {
 };
 constexpr Chains kTransitChains = {"select-transit", "deliver-transit", false};
 constexpr Chains kLocalChains = {"select-local", "deliver-local", true};
-// For what the socket listens to. That which came in the clear goes on to the local chains.
+// For `listen`. Packets that IPsec has not decrypted go on to the local chains.
 constexpr Chains kListenChains = {"select-listen", "deliver-decrypted", true, "decrypted"};
 
 constexpr uint32_t kCopyingFlags = IPOPTION_F_RECVLOCAL | IPOPTION_F_LISTEN | IPOPTION_F_MEMBERSHIP;
 constexpr uint32_t kFlowBuckets = 256;
-// With more than these, the kernel does not narrow by them.
+// With more types or protocols than this, the rules let all through to the classifier.
 constexpr size_t kTypesMax = 8;
 constexpr size_t kProtocolsMax = 64;
 constexpr uint32_t kOptionBytesMax = 40;
@@ -86,7 +86,7 @@ class RuleWriter {
                : Rule().Header(6, 1).Is({IPOPTION_PROTO_HOPOPTS});
   }
 
-  // From a hook to `chain`, for what passes `rule` on the socket's link.
+  // Adds rules to `hook` that send to `chain` what is on the socket's link and passes `rule`.
   void Enter(const char* hook, Rule rule, const char* chain) {
     const bool out = hook == kOutput;
     const Topology& topology = plan_.topology;
@@ -101,14 +101,15 @@ class RuleWriter {
     if (hook == kPrerouting && topology.bridge)
       add(Rule(rule).OnLink(NFT_META_IIF, topology.bridge));
     if (hook == kInput && topology.vrf) add(Rule(rule).OnLink(NFT_META_SDIF, topology.link));
-    // So that a new link of that name is served before the rules have been written again.
+    // Matching the name too serves a new link of that name before the rules are written again.
     if (!plan_.ifname.empty()) {
       add(rule.Hide().Meta(out ? NFT_META_OIFNAME : NFT_META_IIFNAME).IsName(plan_.ifname.c_str()));
     }
   }
 
-  // The kernel tests a byte of the header much faster than it evaluates anything else. nft cannot
-  // read every name in /etc/protocols, and prints a range as numbers.
+  // The kernel tests a byte of the header much faster than any other expression. nft prints a
+  // single protocol by its name, and cannot read some of those back, so a rare one is written as a
+  // range, which it prints as numbers.
   Rule OfProtocol(uint8_t protocol) const {
     Rule rule = v4_ ? Rule().Header(9, 1) : Rule().Meta(NFT_META_L4PROTO);
     bool rare = IPOPTION_SET_HAS(filter_.listens, protocol) && protocol != IPOPTION_PROTO_RSVP;
@@ -116,7 +117,7 @@ class RuleWriter {
                 : rule.Is({protocol});
   }
 
-  // For a packet that re-enters from a turn up to this rank.
+  // Matches a packet whose priority says that it re-enters from a turn of at most this rank.
   Rule HasTagPriority(uint64_t rank) const {
     return Rule()
         .Meta(NFT_META_PRIORITY)
@@ -148,7 +149,7 @@ class RuleWriter {
     for (uint32_t protocol = 0; protocol < 256; protocol++) {
       if (IPOPTION_SET_HAS(filter_.listens, protocol)) rules.push_back(OfProtocol(protocol));
     }
-    // Later fragments do not show what is behind that header.
+    // An IPv6 fragment that begins with destination options may hide a wanted protocol behind them.
     if (!v4_ && !rules.empty()) rules.push_back(FragmentOf(IPOPTION_PROTO_DSTOPTS));
     return rules;
   }
@@ -175,7 +176,9 @@ class RuleWriter {
     return rules;
   }
 
-  // What the node sends to a group comes back to this hook, but without a link-layer header.
+  // Multicast that the node itself sends is looped back to this hook, and must not be copied as if
+  // it had arrived. On Ethernet it has no source MAC address; elsewhere its source address is
+  // local.
   void WriteMembership() {
     out_.AddRule(kMembership, Rule().Hide().Meta(NFT_META_IIFKIND).IsName("vrf").Accept());
     Rule framed = OnEthernet(Rule().Hide());
@@ -186,9 +189,10 @@ class RuleWriter {
     out_.AddRule(kMembership, foreign.Goto(kLocalChains.deliver));
   }
 
-  // `accept` ends only this table's say. The packet goes on to the next hook.
+  // `accept` only ends this table: the packet goes on to the next hook.
   void WriteTransit() {
-    // A packet that re-enters has had its copies, and the turns from the newest down to its tag.
+    // A packet that re-enters has already been copied, and has had every turn from the newest down
+    // to that of its tag.
     const uint64_t rank = copies_ ? kTagRanks : plan_.tag & kTagRanks;
     const Topology& topology = plan_.topology;
     out_.AddRule(kTransit, TagAddressIs({}, NFT_RANGE_EQ, rank).Accept());
@@ -216,7 +220,8 @@ class RuleWriter {
     auto pass = [&](Rule rule) { Pass(kTransit, rule); };
     auto destination = [] { return Rule().AddressType(NFTA_FIB_F_DADDR); };
     pass(destination().IsNotNumber(RTN_LOCAL).IsNotNumber(v4_ ? RTN_BROADCAST : RTN_ANYCAST));
-    // What is addressed to the node may still go on.
+    // A packet addressed to the node is still transit if it has a source route, or is a directed
+    // broadcast that the node forwards.
     if (!v4_) return pass(Rule().Extension(IPOPTION_PROTO_ROUTING, 3).IsNot({0}));
     for (uint8_t type : {IPOPTION_TYPE_LSRR, IPOPTION_TYPE_SSRR})
       pass(Rule().HasOption(type).Is({1}));
@@ -240,7 +245,7 @@ class RuleWriter {
                    Rule().Header(25, 1).Mask({0x0f}).Compare(NFT_CMP_LTE, Buffer{2}).Accept());
       for (Rule& rule : MldMessages()) out_.AddRule(kMulticast, rule.Accept());
     }
-    // What the node sends to a group comes back to this hook.
+    // Multicast that the node itself sends is looped back to this hook, and is not transit.
     out_.AddRule(kMulticast, Rule().AddressType(NFTA_FIB_F_SADDR).IsNumber(RTN_LOCAL).Accept());
     for (uint32_t ifindex : plan_.topology.multicast) {
       Pass(kMulticast, Rule().OnLink(NFT_META_IIF, ifindex));
@@ -252,7 +257,7 @@ class RuleWriter {
     others.Meta(NFT_META_L4PROTO);
     size_t count = 0;
     for (uint32_t protocol = 0; protocol < 256; protocol++) {
-      // nftables stops at these, where the classifier goes on.
+      // nftables takes these IPv6 headers for the protocol, while the classifier looks behind them.
       bool extension =
           !v4_ && (protocol == IPOPTION_PROTO_AH || protocol == IPOPTION_PROTO_DSTOPTS);
       if (!IPOPTION_SET_HAS(filter_.protocols, protocol) && !extension) continue;
@@ -265,7 +270,8 @@ class RuleWriter {
   void WriteSelect(const Chains& chains, const char* next) {
     auto add = [&](Rule rule) { out_.AddRule(chains.select, rule); };
     auto want = [&](Rule rule) { add(rule.Goto(next)); };
-    // The fragments of a local IPv6 packet do not all show what the whole is.
+    // IPv6 is reassembled after the input hook, and one fragment does not show if the whole is
+    // wanted.
     if (chains.local && !v4_) want(Rule().HasExtension(IPOPTION_PROTO_FRAGMENT).Is({1}));
     WriteProtocols(chains);
     const uint32_t first = v4_ ? 20 : 42;
@@ -296,7 +302,8 @@ class RuleWriter {
     if (types.empty()) return;
     if (filter_.alert_count) types = {alert};
     if (types[0] == IPOPTION_TYPE_ANY || types.size() > kTypesMax) return want({});
-    // nftables cannot walk options. But a wanted one has its type in one of their bytes.
+    // nftables cannot walk options. But a packet can have a wanted option only if some byte of its
+    // options equals that type, so each byte is tested up to the header's end.
     for (uint32_t at = first; at < first + kOptionBytesMax; at++) {
       if (v4_ && at > first && at % 4 == 0)
         add(Rule().Header(0, 1).Is({uint8_t(0x40 | at / 4)}).Accept());
@@ -350,9 +357,9 @@ class RuleWriter {
 
 }  // namespace
 
-// Among hooks of one priority the newest runs first, which is the order of turns. The last chain
-// stays empty. It is there for when a firewall's hook goes: Linux 6.1 logs a warning if a queued
-// packet's place among the hooks is then past their end.
+// Among hooks of one priority the newest runs first, which is the order of turns. The chain `last`
+// stays empty, and only adds a hook behind ours: when a firewall's hook is removed, Linux 6.1 logs
+// a warning if a queued packet's position is then past the last hook.
 void AddBaseChains(Transaction& transaction, const Plan& plan) {
   bool copy = plan.filter.flags & IPOPTION_F_COPY;
   transaction.AddBaseChain(kPrerouting, NF_INET_PRE_ROUTING, copy ? INT_MAX - 2 : INT_MAX - 1);

@@ -1,6 +1,6 @@
 // The chains and rules that send a socket its packets. docs/backends.md has a picture.
 //
-// They may send more than the socket wants, never less: what is left is decided in Pcb.
+// The rules may send more than the socket wants, never less. The classifier decides the rest.
 #pragma once
 
 #include "../../../kernel/common/filter.h"
@@ -23,7 +23,7 @@ struct Plan {
   Topology topology;
   Features features;
   uint64_t tag = 0;
-  uint16_t trial_port = 0;  // of the guardian's own datagram, as in a packet
+  uint16_t trial_port = 0;  // the UDP port of the guardian's test packet, in network order
 };
 
 void AddBaseChains(Transaction& transaction, const Plan& plan);
