@@ -1,5 +1,6 @@
 // Watches the link of a socket that was given an index or an alternative name. The back ends
 // follow only a link's own name.
+import type { SystemError } from './errors.js'
 import type { Network } from './network.js'
 
 function warn(message: string): void {
@@ -32,7 +33,8 @@ export function watchBinding(
     try {
       rebind(found)
     } catch (error) {
-      const reason = (error as Error).message
+      const { code, message } = error as SystemError
+      const reason = code === 'EBUSY' ? "a group can follow only a link's own name" : message
       warn(`${JSON.stringify(name)} is a new link, and its socket cannot follow: ${reason}`)
     }
   }

@@ -77,7 +77,7 @@ test('a group that cannot follow its name says so', async (t, net) => {
   net.router.ip('link delete dial0')
   await addUplink(net)
   await until(() => raised.length === 2)
-  t.match(raised[0], /"uplink" is a new link/)
+  t.match(raised[0], /"uplink" is a new link.*own name/)
 })
 
 test('a socket bound by index warns when its link goes', async (t, net) => {

@@ -60,6 +60,14 @@ bareTest('each has the right types', {}, async (t) => {
   t.equal(attempt([tsc, ...flags.split(' '), ...files], { cwd }).stdout, '')
 })
 
+bareTest("the API page's index has each export", {}, async (t) => {
+  const [index] = /^## Exports\n.*?^## /ms.exec(readFileSync(join(root, 'docs/api.md'), 'utf8'))
+  const names = [...index.matchAll(/`(\w+)(\*?)`/g)]
+  const listed = (name) => names.some(([, it, any]) => (any ? name.startsWith(it) : name === it))
+  const missing = Object.keys(library.default).filter((name) => !listed(name))
+  t.strictSame(missing, [])
+})
+
 bareTest('the programs in C compile', {}, async (t) => {
   const cc = ['cc', '-xc', '-fsyntax-only', '-Wall', `-I${root}/kernel/include`, '-']
   for (const { name, code } of blocks.filter(({ language }) => language === 'c')) {
