@@ -1,5 +1,5 @@
 import js from '@eslint/js'
-import {defineConfig} from 'eslint/config'
+import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import ts from 'typescript-eslint'
 
