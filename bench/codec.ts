@@ -3,7 +3,7 @@
 //   codec.js [--instructions] [--library DIST] [ROW...]
 //
 // Gives nanoseconds a call, or with --instructions what Valgrind counts. --library measures
-// another build, such as a released one, on the rows whose functions it has.
+// another build, for comparison.
 import { execFileSync } from 'node:child_process'
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -72,7 +72,7 @@ function row<T>(input: (session: number) => T, work: (input: T) => unknown): () 
   }
 }
 
-const RELEASED_ROWS: Record<string, () => Call> = {
+const ROWS: Record<string, () => Call> = {
   internetChecksum: row(payloadOf, internetChecksum),
   parseAddress4: row(text4, parseAddress),
   parseAddress6: row(text6, parseAddress),
@@ -86,9 +86,6 @@ const RELEASED_ROWS: Record<string, () => Call> = {
     (session) => packets[session],
     (data) => rebuild(data, swapRaw),
   ),
-}
-
-const TYPED_ROWS: Record<string, () => Call> = {
   decodeTyped: row(
     (session) => decodeRsvp(payloadOf(session)).objects,
     (objects) => objects.map(decodeRsvpObject),
@@ -102,8 +99,6 @@ const TYPED_ROWS: Record<string, () => Call> = {
     (data) => rebuild(data, swapTyped),
   ),
 }
-
-const ROWS = 'decodeRsvpObject' in library ? { ...RELEASED_ROWS, ...TYPED_ROWS } : RELEASED_ROWS
 
 /** Results are kept for a while, as a daemon keeps them, so that the compiler drops no work. */
 const kept = each<unknown>(() => undefined)

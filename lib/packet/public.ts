@@ -1,4 +1,4 @@
-// What the package exports from this folder. Each name here stays for ever.
+// What the package exports from this folder.
 export { formatAddress, parseAddress } from './address.js'
 export { buildPacket, type ExtensionHeaderInit, type PacketInit } from './build-packet.js'
 export { internetChecksum } from './bytes.js'

@@ -19,8 +19,7 @@ export interface RsvpMessage {
   objects: RsvpObject[]
 }
 
-/** Raw objects unless told otherwise: buildRsvp takes `RsvpMessageInit<RsvpObjectInit>`. */
-export interface RsvpMessageInit<T = { classNum: number; cType: number; data: Uint8Array }> {
+export interface RsvpMessageInit<T = RsvpObjectInit> {
   type: number
   flags?: number
   /** The TTL that the packet is sent with. The default is 64, as in buildPacket. */
@@ -122,8 +121,15 @@ function isRaw(object: RsvpObjectInit): object is RsvpInput<RsvpObject> {
   return data !== undefined || name === undefined || name === 'unknown' || name === 'malformed'
 }
 
-function isByte(value: unknown): boolean {
-  return typeof value === 'number' && value === (value & 255)
+function writeObject(out: Writer, object: RsvpObjectInit): void {
+  if (!isRaw(object)) return writeTypedObject(out, object as Init<KnownName>)
+  const start = out.at
+  const classNum = out.integer(object.classNum, 'classNum', 255)
+  const cType = out.integer(object.cType, 'cType', 255)
+  out.at += 4
+  out.bytes(object.data, 'data')
+  out.pad()
+  set32(out.data, start, ((out.at - start) << 16) | (classNum << 8) | cType)
 }
 
 function writeHeader(out: Writer, start: number, flags: number, type: number, ttl: number): void {
@@ -133,53 +139,28 @@ function writeHeader(out: Writer, start: number, flags: number, type: number, tt
   if (!out.checksum(start, start + 2)) set16(out.data, start + 2, 0xffff)
 }
 
-function writeMessage(out: Writer, init: RsvpMessageInit<RsvpObjectInit>): void {
+function writeMessage(out: Writer, init: RsvpMessageInit): void {
   const start = out.at
-  const { objects } = init
-  const count = out.open(objects, 'objects')
-  let misnumbered = -1
   out.at += 8
-  for (let i = 0; i < count; i++) {
-    const object = out.enterObject(objects, i)
-    if (!isRaw(object)) {
-      writeTypedObject(out, object as Init<KnownName>)
-      continue
-    }
-    const { classNum, cType } = object
-    const at = out.at
-    out.at += 4
-    out.bytes(object.data, 'data')
-    out.pad()
-    if (isByte(classNum) && isByte(cType)) {
-      set32(out.data, at, ((out.at - at) << 16) | (classNum << 8) | cType)
-    } else if (misnumbered < 0) {
-      misnumbered = i
-    }
-  }
-  out.close()
+  out.each(init.objects, 'objects', writeObject)
   out.limit(start, MAX_LENGTH, 'the message')
   const flags = out.integer(init.flags ?? 0, 'flags', 15)
   const type = out.integer(init.type, 'type', 255)
   const sendTtl = out.integer(init.sendTtl ?? 64, 'sendTtl', 255)
-  if (misnumbered >= 0) {
-    const { classNum, cType } = objects[misnumbered] as RsvpObject
-    out.integer(classNum, `objects[${misnumbered}].classNum`, 255)
-    out.integer(cType, `objects[${misnumbered}].cType`, 255)
-  }
   writeHeader(out, start, flags, type, sendTtl)
 }
 
-function messageOf(out: Writer, init: RsvpMessageInit<RsvpObjectInit>): Buffer {
+function messageOf(out: Writer, init: RsvpMessageInit): Buffer {
   writeMessage(out, init)
   return out.finish()
 }
 
 /** Builds an RSVP message of typed and raw objects, with its padding, lengths and checksum. */
-export function buildRsvp(init: RsvpMessageInit<RsvpObjectInit>): Buffer {
+export function buildRsvp(init: RsvpMessageInit): Buffer {
   return build(messageOf, checkObject(init, 'message'))
 }
 
-function writeBundled(out: Writer, message: Uint8Array | RsvpMessageInit<RsvpObjectInit>): void {
+function writeBundled(out: Writer, message: Uint8Array | RsvpMessageInit): void {
   const start = out.at
   if (!types.isUint8Array(message)) {
     writeMessage(out, message)
@@ -199,7 +180,7 @@ function writeBundled(out: Writer, message: Uint8Array | RsvpMessageInit<RsvpObj
 
 /** Builds a bundle of messages, each as buildRsvp takes it or as it was built. */
 export function buildRsvpBundle(
-  messages: readonly (Uint8Array | RsvpMessageInit<RsvpObjectInit>)[],
+  messages: readonly (Uint8Array | RsvpMessageInit)[],
   options: RsvpBundleOptions = {},
 ): Buffer {
   const flags = checkInteger(checkObject(options, 'options').flags ?? 1, 'flags', 15)
