@@ -1,7 +1,7 @@
 // A packet as the text or the JSON that ipodump prints, with the final newline.
 import type { CapturedPacket } from '../capture/frame.js'
 import { get16, get32, sum16 } from '../packet/bytes.js'
-import { decodeOptions } from '../packet/decode-options.js'
+import { optionsOf } from '../packet/decode-options.js'
 import {
   claimedLength,
   destinationOf,
@@ -41,20 +41,13 @@ export type Formatter = (packet: CapturedPacket, out: Printer) => void
 
 function dissect(data: Uint8Array): Dissection {
   const family = data[0] >> 4 === 4 ? 4 : 6
-  const options = decodeOptions(data)
+  const options = optionsOf(data, family)
   let length = claimedLength(data, family)
   if (!length) {
     const jumbo = options.find((option) => option.name === 'jumbo')
     length = jumbo ? 40 + jumbo.payloadLength : data.length
   }
-  return {
-    data,
-    family,
-    length,
-    options,
-    transport: transportOf(data, family),
-    membership: undefined,
-  }
+  return { data, family, length, options, transport: transportOf(data, family) }
 }
 
 /** The lines of -v: the header's, and then the payload's. */

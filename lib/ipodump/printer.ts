@@ -1,7 +1,6 @@
 // Collects output as bytes. A line that is joined from many small strings costs more than decoding
 // its packet, so numbers, addresses and fixed words are written in place, four bytes at a time.
-import { address6, type Family } from '../packet/address.js'
-import { get16 } from '../packet/bytes.js'
+import { ADDRESS_ROOM, asciiWord, printAddress, type Family } from '../packet/address.js'
 
 /** ASCII that is printed often, in little-endian words. */
 export interface Phrase {
@@ -9,15 +8,9 @@ export interface Phrase {
   readonly length: number
 }
 
-function word(text: string, at = 0): number {
-  let value = 0
-  for (let i = 0; i < 4; i++) value |= text.charCodeAt(at + i) << (8 * i)
-  return value
-}
-
 export function phrase(text: string): Phrase {
   const words = []
-  for (let at = 0; at < text.length; at += 4) words.push(word(text, at))
+  for (let at = 0; at < text.length; at += 4) words.push(asciiWord(text.slice(at, at + 4)))
   return { words, length: text.length }
 }
 
@@ -27,12 +20,8 @@ export function phrases(text: (index: number) => string): (index: number) => Phr
   return (index) => (made[index] ??= phrase(text(index)))
 }
 
-const table = (length: number, text: (n: number) => string): Int32Array =>
-  Int32Array.from({ length }, (_, n) => word(text(n)))
-const DOTTED = table(1000, (n) => `${n}.`)
-const TRIPLES = table(1000, (n) => `${n}`.padStart(3, '0'))
-const HEX = table(256, (n) => n.toString(16).padStart(2, '0'))
-const COLON = word(':')
+const DECIMALS = Int32Array.from({ length: 1000 }, (_, n) => asciiWord(`${n}`))
+const TRIPLES = DECIMALS.map((_, n) => asciiWord(`${n}`.padStart(3, '0')))
 
 const digitsOf = (belowThousand: number): number =>
   belowThousand < 10 ? 1 : belowThousand < 100 ? 2 : 3
@@ -74,7 +63,7 @@ export class Printer {
 
   /** A whole number that is not negative. */
   decimal(value: number): void {
-    if (value < 1000) return this.#word(DOTTED[value], digitsOf(value))
+    if (value < 1000) return this.#word(DECIMALS[value], digitsOf(value))
     const thousands = Math.floor(value / 1000)
     this.decimal(thousands)
     this.triple(value - 1000 * thousands)
@@ -87,10 +76,7 @@ export class Printer {
 
   /** As formatAddress gives it. */
   address(data: Uint8Array, at: number, family: Family): void {
-    if (family === 4) this.#address4(data, at)
-    // Those that start with zeros are few, and may end in an IPv4 address.
-    else if (get16(data, at) === 0) this.text(address6(data, at))
-    else this.#address6(data, at)
+    this.length = printAddress(data, at, family, this.#reserve(ADDRESS_ROOM), this.length)
   }
 
   toString(): string {
@@ -100,42 +86,6 @@ export class Printer {
   #word(value: number, length: number): void {
     this.#reserve(length).setInt32(this.length, value, true)
     this.length += length
-  }
-
-  #address4(data: Uint8Array, at: number): void {
-    const view = this.#reserve(16)
-    let to = this.length
-    for (let i = at; i < at + 4; i++) {
-      view.setInt32(to, DOTTED[data[i]], true)
-      to += digitsOf(data[i]) + 1
-    }
-    this.length = to - 1
-  }
-
-  #address6(data: Uint8Array, at: number): void {
-    // The longest run of zero groups, if it has two.
-    let gap = -1
-    let gapBytes = 2
-    for (let i = at, run = 0; i < at + 16; i += 2) {
-      run = data[i] | data[i + 1] ? 0 : run + 2
-      if (run > gapBytes) {
-        gapBytes = run
-        gap = i + 2 - run
-      }
-    }
-    const view = this.#reserve(40)
-    let to = this.length
-    for (let i = at; i < at + 16; i += 2) {
-      if (i === gap) {
-        i += gapBytes - 2
-      } else {
-        const zeros = (Math.clz32((data[i] << 8) | data[i + 1] | 1) - 16) >> 2
-        view.setInt32(to, (HEX[data[i]] | (HEX[data[i + 1]] << 16)) >> (8 * zeros), true)
-        to += 4 - zeros
-      }
-      view.setUint8(to++, COLON)
-    }
-    this.length = gap + gapBytes === at + 16 ? to : to - 1
   }
 
   /** Makes room for `more` bytes, and for the rest of their last word. */

@@ -1,10 +1,11 @@
 // ipodump --sessions: what the messages seen so far say of each RSVP session.
 import type { CapturedPacket } from '../capture/frame.js'
 import { PROTOCOL, transportOf } from '../packet/header.js'
+import { readRsvp, type RsvpReading } from '../packet/rsvp/framing.js'
 import { RsvpMessageType } from '../packet/rsvp/names.js'
+import { rsvpObjectAt } from '../packet/rsvp/object.js'
 import type * as Rsvp from '../packet/rsvp/types.js'
 import { labelText } from './describe/rsvp-objects.js'
-import { readRsvp, type RsvpReading } from './read-rsvp.js'
 
 export type State = 'up' | 'no Resv' | 'error' | 'torn down'
 
@@ -101,7 +102,7 @@ export class Sessions {
   add({ data, seconds }: CapturedPacket): void {
     const { protocol, at, fragmentOffset } = transportOf(data, data[0] >> 4 === 4 ? 4 : 6)
     if (protocol !== PROTOCOL.rsvp || fragmentOffset) return
-    const message = readRsvp(data.subarray(at))
+    const message = readRsvp(data.subarray(at), rsvpObjectAt)
     if (seconds > this.now) this.now = seconds
     if (typeof message === 'string') this.#omit(DAMAGED)
     else this.#message(message, seconds)

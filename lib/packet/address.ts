@@ -4,10 +4,79 @@ import { checkBytes, outOfRange, wrongType, wrongValue } from './errors.js'
 
 export type Family = 4 | 6
 
-const DECIMAL = Array.from({ length: 256 }, (_, n) => `${n}`)
-const DOTTED = DECIMAL.map((n) => `${n}.`)
+/** Up to four ASCII characters as a little-endian word, which one store writes. */
+export function asciiWord(text: string): number {
+  return [...text].reduceRight((word, character) => (word << 8) | character.charCodeAt(0), 0)
+}
 
-/** Most addresses come again, as a neighbor's do, and joining their text is the dearest part. */
+const DOTTED = Int32Array.from({ length: 256 }, (_, n) => asciiWord(`${n}.`))
+const HEX = Int32Array.from({ length: 256 }, (_, n) => asciiWord(n.toString(16).padStart(2, '0')))
+const DOT = 46
+const COLON = 58
+const ZERO = 48
+
+/** The room that printAddress needs: the longest text, and the rest of its last word. */
+export const ADDRESS_ROOM = 44
+
+function print4(data: Uint8Array, at: number, out: DataView, to: number): number {
+  for (let i = at; i < at + 4; i++) {
+    const byte = data[i]
+    out.setInt32(to, DOTTED[byte], true)
+    to += byte < 10 ? 2 : byte < 100 ? 3 : 4
+  }
+  return to - 1
+}
+
+const groups = new Uint16Array(8)
+
+function print6(data: Uint8Array, at: number, out: DataView, to: number): number {
+  // The gap is the first of the longest runs of zero groups, if it has two or more.
+  let gap = -1
+  let gapLength = 1
+  for (let i = 0, run = 0; i < 8; i++) {
+    groups[i] = get16(data, at + 2 * i)
+    run = groups[i] ? 0 : run + 1
+    if (run > gapLength) {
+      gapLength = run
+      gap = i + 1 - run
+    }
+  }
+  // ::a.b.c.d and ::ffff:a.b.c.d, as inet_ntop writes them.
+  const endsInIPv4 = gap === 0 && (gapLength === 6 || (gapLength === 5 && groups[5] === 0xffff))
+  if (gap === 0) out.setUint8(to++, COLON)
+  for (let i = 0, end = endsInIPv4 ? 6 : 8; i < end; i++) {
+    if (i === gap) {
+      i += gapLength - 1
+    } else {
+      const group = groups[i]
+      const leadingZeros = (Math.clz32(group | 1) - 16) >> 2
+      out.setInt32(to, (HEX[group >> 8] | (HEX[group & 255] << 16)) >> (8 * leadingZeros), true)
+      to += 4 - leadingZeros
+    }
+    out.setUint8(to++, COLON)
+  }
+  if (endsInIPv4) return print4(data, at + 12, out, to)
+  return gap + gapLength === 8 ? to : to - 1
+}
+
+/** Writes an address as ASCII at `to`, for IPv6 in the form of RFC 5952. Gives where it ends. */
+export function printAddress(
+  data: Uint8Array,
+  at: number,
+  family: Family,
+  out: DataView,
+  to: number,
+): number {
+  return family === 4 ? print4(data, at, out, to) : print6(data, at, out, to)
+}
+
+/** latin1Slice is what toString('latin1') calls, after checks that add a third to address6. */
+const printed = Buffer.alloc(ADDRESS_ROOM) as Buffer & {
+  latin1Slice(start: number, end: number): string
+}
+const printedView = new DataView(printed.buffer)
+
+/** A router sees the same addresses again and again, so the texts of recent ones are cached. */
 const RECENT_BITS = 10
 const recentValues = new Int32Array(1 << RECENT_BITS)
 const recentTexts = new Array<string>(1 << RECENT_BITS).fill('0.0.0.0')
@@ -17,51 +86,11 @@ export function address4(data: Uint8Array, at: number): string {
   const slot = Math.imul(value, 0x9e3779b1) >>> (32 - RECENT_BITS)
   if (recentValues[slot] === value) return recentTexts[slot]
   recentValues[slot] = value
-  return (recentTexts[slot] =
-    DOTTED[value >>> 24] +
-    DOTTED[(value >> 16) & 255] +
-    DOTTED[(value >> 8) & 255] +
-    DECIMAL[value & 255])
+  return (recentTexts[slot] = printed.latin1Slice(0, print4(data, at, printedView, 0)))
 }
 
-const HEX = DECIMAL.map((_, n) => n.toString(16))
-const HEX2 = HEX.map((digits) => digits.padStart(2, '0'))
-
-function group(data: Uint8Array, at: number): string {
-  return data[at] ? HEX[data[at]] + HEX2[data[at + 1]] : HEX[data[at + 1]]
-}
-
-/** Joining strings is most of what printing an IPv6 packet costs, so each group is joined once. */
-let groupsWithColon: (string | undefined)[] | undefined
-
-/** The text form of RFC 5952, with embedded IPv4 addresses as inet_ntop writes them. */
 export function address6(data: Uint8Array, at: number): string {
-  let gap = -1
-  let gapLength = 1
-  for (let i = 0, run = 0; i < 8; i++) {
-    run = get16(data, at + 2 * i) ? 0 : run + 1
-    if (run > gapLength) {
-      gapLength = run
-      gap = i + 1 - run
-    }
-  }
-  if (gap === 0 && gapLength === 5 && get16(data, at + 10) === 0xffff) {
-    return `::ffff:${address4(data, at + 12)}`
-  }
-  if (gap === 0 && gapLength === 6) return `::${address4(data, at + 12)}`
-  const groups = (groupsWithColon ??= new Array<string | undefined>(0x10000))
-  let text = ''
-  for (let i = 0; i < 8; i++) {
-    if (i === gap) {
-      text += i ? ':' : '::'
-      i += gapLength - 1
-    } else if (i < 7) {
-      text += groups[get16(data, at + 2 * i)] ??= `${group(data, at + 2 * i)}:`
-    } else {
-      text += group(data, at + 14)
-    }
-  }
-  return text
+  return printed.latin1Slice(0, print6(data, at, printedView, 0))
 }
 
 export function addressAt(data: Uint8Array, at: number, family: Family): string {
@@ -87,10 +116,6 @@ export function formatAddress(bytes: Uint8Array): string {
   if (length !== 4 && length !== 16) throw outOfRange('bytes.length', '4 or 16', length)
   return addressAt(bytes, 0, length === 4 ? 4 : 6)
 }
-
-const DOT = 46
-const COLON = 58
-const ZERO = 48
 
 /** The 32 bits of a dotted quad that runs from `start` to the end of the text. */
 function parse4(text: string, start: number): number | undefined {

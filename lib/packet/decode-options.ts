@@ -1,7 +1,7 @@
 import { address4, type Family } from './address.js'
 import { get16, get24, get32, view } from './bytes.js'
 import { checkBytes } from './errors.js'
-import { familyOf, hasOptions, optionsEnd, optionsStart } from './header.js'
+import { familyOf, optionLength, optionsEnd, walkOptions } from './header.js'
 import { decodeHopByHop } from './hop-by-hop.js'
 import { bitsOf, decodeCipsoTags } from './labels.js'
 import { TYPES4, TYPES6, type UnknownOption } from './option-types.js'
@@ -132,6 +132,10 @@ function decode4(data: Uint8Array, at: number, length: number): Decoded {
   switch (type) {
     case TYPES4.ra:
       return routerAlert(data, at, length)
+    case TYPES4.eol:
+      return { type, name: 'eol' }
+    case TYPES4.nop:
+      return { type, name: 'nop' }
     case TYPES4.rr:
       return route(data, at, length, 'rr')
     case TYPES4.lsrr:
@@ -169,6 +173,8 @@ function decode6(data: Uint8Array, at: number, length: number): Decoded {
       return { type, name: 'padn', length }
     case TYPES6.ra:
       return routerAlert(data, at, length)
+    case TYPES6.pad1:
+      return { type, name: 'pad1' }
     case TYPES6.calipso:
       return calipso(data, at, length)
     case TYPES6.qs:
@@ -185,13 +191,12 @@ function decode6(data: Uint8Array, at: number, length: number): Decoded {
   }
 }
 
-/** All the bytes of the option at `at`, as its length field has it; 0 if that is not before `end`. */
-export function optionLength(data: Uint8Array, at: number, end: number, family: Family): number {
-  return at + 1 < end ? data[at + 1] + (family === 4 ? 0 : 2) : 0
-}
+// lib/socket/replacement.ts imports it from here.
+export { optionLength }
 
 /** Why the walk cannot step over the option at `at`. */
-function lengthError(data: Uint8Array, at: number, claimedEnd: number, family: Family): string {
+function lengthError(data: Uint8Array, at: number, family: Family): string {
+  const claimedEnd = optionsEnd(data, family)
   if (at + 1 === claimedEnd) return 'no room for its length'
   if (at + 1 === data.length) return 'truncated'
   const length = optionLength(data, at, claimedEnd, family)
@@ -199,40 +204,36 @@ function lengthError(data: Uint8Array, at: number, claimedEnd: number, family: F
   return at + length > claimedEnd ? `length ${length} runs past the header` : 'truncated'
 }
 
+function malformed(data: Uint8Array, at: number, end: number, error: string): IpOption {
+  return { type: data[at], name: 'malformed', error, bytes: view(data, at, end) }
+}
+
+function addOption(
+  data: Uint8Array,
+  at: number,
+  length: number,
+  family: Family,
+  list: IpOption[],
+): void {
+  const decoded = family === 4 ? decode4(data, at, length) : decode6(data, at, length)
+  list.push(typeof decoded === 'string' ? malformed(data, at, at + length, decoded) : decoded)
+}
+
+/** As decodeOptions, for a packet that is known to have a whole fixed header. */
+export function optionsOf(data: Uint8Array, family: Family): IpOption[] {
+  const options: IpOption[] = []
+  const badAt = walkOptions(data, family, addOption, options)
+  if (badAt) {
+    options.push(malformed(data, badAt, optionsEnd(data, family), lengthError(data, badAt, family)))
+  }
+  return options
+}
+
 /**
  * The IPv4 options or IPv6 hop-by-hop options of a packet, in order, with the padding up to the
  * first end-of-list. No bytes make it throw: what is not an IP packet has no options.
  */
 export function decodeOptions(data: Uint8Array): IpOption[] {
-  const options: IpOption[] = []
   const family = familyOf(checkBytes(data, 'data'))
-  if (!family || !hasOptions(data, family)) return options
-  const claimedEnd = optionsEnd(data, family)
-  const end = Math.min(claimedEnd, data.length)
-  for (let at = optionsStart(family); at < end;) {
-    const type = data[at]
-    if (type === 0 && family === 4) {
-      options.push({ type, name: 'eol' })
-      break
-    }
-    if (type === (family === 4 ? 1 : 0)) {
-      options.push({ type, name: family === 4 ? 'nop' : 'pad1' })
-      at++
-      continue
-    }
-    const length = optionLength(data, at, end, family)
-    if (length < 2 || at + length > end) {
-      const error = lengthError(data, at, claimedEnd, family)
-      options.push({ type, name: 'malformed', error, bytes: view(data, at, end) })
-      break
-    }
-    const decoded = family === 4 ? decode4(data, at, length) : decode6(data, at, length)
-    options.push(
-      typeof decoded === 'string'
-        ? { type, name: 'malformed', error: decoded, bytes: view(data, at, at + length) }
-        : decoded,
-    )
-    at += length
-  }
-  return options
+  return family ? optionsOf(data, family) : []
 }

@@ -1,6 +1,6 @@
 import { address4, address6, type Family } from './address.js'
 import { get16, get32, view } from './bytes.js'
-import { decodeOptions } from './decode-options.js'
+import { optionsOf } from './decode-options.js'
 import { checkBytes, PacketError } from './errors.js'
 import { claimedLength, extensionLength, familyOf, PROTOCOL, transportOf } from './header.js'
 import type { IpOption } from './option-types.js'
@@ -97,7 +97,7 @@ export function decodePacket(data: Uint8Array): DecodedPacket {
     moreFragments,
     fragmentOffset,
     flowLabel: family === 4 ? 0 : get32(packet, 0) & 0xfffff,
-    options: decodeOptions(packet),
+    options: optionsOf(packet, family),
     extensions: family === 4 ? [] : extensionsOf(packet, at),
     payload: view(packet, at),
   }

@@ -1,16 +1,9 @@
 // Which packets a list of types selects. kernel/common does the same for live packets.
 import type { Family } from './address.js'
-import { optionLength } from './decode-options.js'
 import { checkArray, checkInteger, wrongType, wrongValue } from './errors.js'
-import {
-  familyOf,
-  hasOptions,
-  optionsEnd,
-  optionsStart,
-  PROTOCOL,
-  transportOf,
-  type Transport,
-} from './header.js'
+import { familyOf, hasOptions, PROTOCOL, transportOf, walkOptions } from './header.js'
+import type { Transport } from './header.js'
+import { isMld } from './membership.js'
 import { TYPES4, TYPES6 } from './option-types.js'
 
 export type OptionTypeName =
@@ -93,8 +86,7 @@ export function carriesRtcp(
 function carriesMembership(data: Uint8Array, family: Family): boolean {
   if (family === 4) return data[9] === PROTOCOL.igmp
   const { protocol, at, fragmentOffset } = transportOf(data, 6)
-  if (protocol !== PROTOCOL.icmp6 || fragmentOffset) return false
-  return (data[at] >= 130 && data[at] <= 132) || data[at] === 143
+  return protocol === PROTOCOL.icmp6 && !fragmentOffset && isMld(data[at])
 }
 
 /** Whether a socket of the packet's family with these types would take it. */
@@ -104,22 +96,10 @@ export function matchesTypes(data: Uint8Array, types: ResolvedTypes): boolean {
   if (types.membership && carriesMembership(data, family)) return true
   if (!hasOptions(data, family)) return false
   if (types.any) return true
-  const end = Math.min(optionsEnd(data, family), data.length)
-  let alert = false
-  for (let at = optionsStart(family); at < end;) {
-    const type = data[at]
-    if (type === 0 && family === 4) break
-    if (type === (family === 4 ? 1 : 0)) {
-      at++
-      continue
-    }
-    const length = optionLength(data, at, end, family)
-    if (length < 2 || at + length > end) break
-    if (types.numbers.includes(type)) return true
-    alert ||= type === (family === 4 ? TYPES4.ra : TYPES6.ra)
-    at += length
-  }
-  if (!alert) return false
+  const present: number[] = []
+  walkOptions(data, family, (_, at) => present.push(data[at]), undefined)
+  if (present.some((type) => types.numbers.includes(type))) return true
+  if (!present.includes(family === 4 ? TYPES4.ra : TYPES6.ra)) return false
   const transport = transportOf(data, family)
   if (transport.protocol === PROTOCOL.rsvp) return types.rsvp
   return types.rtcp && carriesRtcp(data, transport)

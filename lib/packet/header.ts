@@ -2,20 +2,20 @@
 import { addressAt, type Family } from './address.js'
 import { get16 } from './bytes.js'
 
-export const PROTOCOL = {
-  hopByHop: 0,
-  icmp: 1,
-  igmp: 2,
-  tcp: 6,
-  udp: 17,
-  routing: 43,
-  fragment: 44,
-  rsvp: 46,
-  ah: 51,
-  icmp6: 58,
-  noNext: 59,
-  destinationOptions: 60,
-} as const
+export const enum PROTOCOL {
+  hopByHop = 0,
+  icmp = 1,
+  igmp = 2,
+  tcp = 6,
+  udp = 17,
+  routing = 43,
+  fragment = 44,
+  rsvp = 46,
+  ah = 51,
+  icmp6 = 58,
+  noNext = 59,
+  destinationOptions = 60,
+}
 
 /** 0 unless `data` holds the whole fixed header of IPv4 or IPv6. */
 export function familyOf(data: Uint8Array): Family | 0 {
@@ -57,13 +57,39 @@ export function hasOptions(data: Uint8Array, family: Family): boolean {
   return family === 4 ? (data[0] & 15) > 5 : data[6] === PROTOCOL.hopByHop && data.length >= 42
 }
 
-export function optionsStart(family: Family): number {
-  return family === 4 ? 20 : 42
-}
-
 /** Where the header says that the options end, which may be past the data. */
 export function optionsEnd(data: Uint8Array, family: Family): number {
   return family === 4 ? (data[0] & 15) * 4 : 48 + data[41] * 8
+}
+
+/** The size of the option at `at` by its length field, or 0 if that field is not before `end`. */
+export function optionLength(data: Uint8Array, at: number, end: number, family: Family): number {
+  return at + 1 < end ? data[at + 1] + (family === 4 ? 0 : 2) : 0
+}
+
+/**
+ * Visits each option, padding included, up to the first end-of-list. An option with an unusable
+ * length ends the walk unvisited, as it does in kernel/common. Gives where that one is, or 0.
+ * `state` is passed on to `visit`, which spares decodePacket the cost of a closure.
+ */
+export function walkOptions<State>(
+  data: Uint8Array,
+  family: Family,
+  visit: (data: Uint8Array, at: number, length: number, family: Family, state: State) => void,
+  state: State,
+): number {
+  if (!hasOptions(data, family)) return 0
+  const end = Math.min(optionsEnd(data, family), data.length)
+  for (let at = family === 4 ? 20 : 42; at < end;) {
+    // End-of-list, no-operation and Pad1 have no length field.
+    const isOneByte = data[at] < (family === 4 ? 2 : 1)
+    const length = isOneByte ? 1 : optionLength(data, at, end, family)
+    if (!isOneByte && (length < 2 || at + length > end)) return at
+    visit(data, at, length, family, state)
+    if (family === 4 && data[at] === 0) break
+    at += length
+  }
+  return 0
 }
 
 /** The length of the IPv6 extension header at `at`, or 0 if `type` is not one. */

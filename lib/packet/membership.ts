@@ -89,46 +89,45 @@ export interface MldAddresses {
 interface Layout {
   protocol: string
   query: number
-  /** The version that has sources, and the type of its report. */
+  /** The version that has sources. */
   newest: number
+  /** The type of that version's report, which is a list of group records. */
   records: number
-  /** The messages that hold just a group. */
-  simple: { type: number; name: string; version: number }[]
+  /** The messages that hold just a group, by type. */
+  simple: Record<number, { name: Outline['name']; version: number } | undefined>
   groupAt: number
-  /** Of the response code: its unit, and the bits of its mantissa. */
+  /** The unit of a query's maximum response code, and how many bits its mantissa has. */
   unit: number
   mantissa: number
 }
 
-const LAYOUTS: Record<Family, Layout> = {
-  4: {
-    protocol: 'IGMP',
-    query: 0x11,
-    newest: 3,
-    records: 0x22,
-    simple: [
-      { type: 0x12, name: 'report', version: 1 },
-      { type: 0x16, name: 'report', version: 2 },
-      { type: 0x17, name: 'leave', version: 2 },
-    ],
-    groupAt: 4,
-    unit: 100,
-    mantissa: 4,
+const IGMP: Layout = {
+  protocol: 'IGMP',
+  query: 0x11,
+  newest: 3,
+  records: 0x22,
+  simple: {
+    0x12: { name: 'report', version: 1 },
+    0x16: { name: 'report', version: 2 },
+    0x17: { name: 'leave', version: 2 },
   },
-  6: {
-    protocol: 'MLD',
-    query: 130,
-    newest: 2,
-    records: 143,
-    simple: [
-      { type: 131, name: 'report', version: 1 },
-      { type: 132, name: 'done', version: 1 },
-    ],
-    groupAt: 8,
-    unit: 1,
-    mantissa: 12,
-  },
+  groupAt: 4,
+  unit: 100,
+  mantissa: 4,
 }
+
+const MLD: Layout = {
+  protocol: 'MLD',
+  query: 130,
+  newest: 2,
+  records: 143,
+  simple: { 131: { name: 'report', version: 1 }, 132: { name: 'done', version: 1 } },
+  groupAt: 8,
+  unit: 1,
+  mantissa: 12,
+}
+
+const layoutOf = (family: Family): Layout => (family === 4 ? IGMP : MLD)
 
 const SUPPRESS = 8
 
@@ -144,10 +143,10 @@ export const OTHER_IGMP: ReadonlyMap<number, string> = new Map([
 
 /** Whether an ICMPv6 type is one of MLD's. */
 export function isMld(type: number): boolean {
-  return (type >= 130 && type <= 132) || type === LAYOUTS[6].records
+  return (type >= 130 && type <= 132) || type === MLD.records
 }
 
-/** A time code: itself below its top bit, and from there on an exponent and a mantissa. */
+/** The time that a code stands for. With its top bit set, it is an exponent and a mantissa. */
 function expand(code: number, bits: number): number {
   if (code < 8 << bits) return code
   return ((code & ((1 << bits) - 1)) | (1 << bits)) << (((code >> bits) & 7) + 3)
@@ -160,96 +159,142 @@ function compress(time: number, bits: number): number {
   return ((8 | exponent) << bits) | ((time >> (exponent + 3)) & ((1 << bits) - 1))
 }
 
-/** What could be read of a message, and why that is not all of it. */
-export interface MembershipReading {
-  message?: (Igmp | Mld | OtherIgmp) & { type: number }
-  error?: string
+/** What kind of message this is and where its parts lie, without decoding them. */
+export interface Outline {
+  name: (Igmp | Mld | OtherIgmp)['name']
+  /** 0 for an unknown message. */
+  version: number
+  /** Where the group's address is. In a report with records, that of the first record. */
+  groupAt: number
+  /** How many records the message claims. Undefined if its kind has none. */
+  records: number | undefined
+  /** Where its fields end, which may be past the data. Extensions may follow (RFC 9279). */
+  end: number
+  /** Says which part is truncated. */
+  error: string | undefined
 }
 
-function readQuery(data: Uint8Array, family: Family, length: number): MembershipReading {
-  const { protocol, query: type, newest, groupAt, unit, mantissa } = LAYOUTS[family]
-  const at = groupAt + addressSize(family)
-  const code = family === 4 ? data[1] : get16(data, 4)
-  const name = 'query'
-  const group = addressAt(data, groupAt, family)
-  if (length === at) {
-    if (family === 4 && !code) return { message: { type, name, version: 1, group } }
-    const maxResponseTime = code * unit
-    return family === 4
-      ? { message: { type, name, version: 2, group, maxResponseTime } }
-      : { message: { type, name, version: 1, group, maxResponseTime } }
+/** Where the sources end in the group record at `at`, and its auxiliary data starts. */
+function sourcesEnd(data: Uint8Array, at: number, family: Family): number {
+  return at + 4 + addressSize(family) * (1 + get16(data, at + 2))
+}
+
+function recordEnd(data: Uint8Array, at: number, family: Family): number {
+  return sourcesEnd(data, at, family) + 4 * (data[at + 1] ?? 0)
+}
+
+/**
+ * Outlines the message at `start`, or says why even that is impossible. `length` is that of the
+ * whole message, which tells a query's version even if a capture cut it short.
+ */
+export function outlineMembership(
+  data: Uint8Array,
+  start: number,
+  family: Family,
+  length: number,
+): Outline | string {
+  const layout = layoutOf(family)
+  const { protocol, newest } = layout
+  const type = data[start]
+  const size = data.length - start
+  if (family === 6 && size && !isMld(type)) return `ICMPv6 type ${type} is not MLD`
+  const form = layout.simple[type]
+  let name: Outline['name'] = form?.name ?? 'unknown'
+  let version = form?.version ?? 0
+  let groupAt = start + layout.groupAt
+  let end = groupAt + addressSize(family)
+  let records, error
+  const least = form || type === layout.query ? end - start : type === layout.records ? 8 : 4
+  if (size < least) return `${size} bytes are too few for this ${protocol} message`
+  if (type === layout.query) {
+    name = 'query'
+    version = length !== least ? newest : family === 4 && data[start + 1] ? 2 : 1
+    if (version === newest) {
+      if (length < least + 4) return `no ${protocol} query has ${length} bytes`
+      if (size < least + 4) return `the ${protocol} query is truncated`
+      end += 4 + get16(data, end + 2) * addressSize(family)
+      if (end > data.length) error = `the sources of the ${protocol} query are truncated`
+    }
+  } else if (type === layout.records) {
+    name = 'report'
+    version = newest
+    records = get16(data, start + 6)
+    end = start + 8
+    groupAt = end + 4
+    for (let i = 1; i <= records && !error; i++) {
+      end = recordEnd(data, end, family)
+      if (end > data.length)
+        error = `record ${i} of ${records} of the ${protocol} report is truncated`
+    }
+  } else if (!form) {
+    end = data.length
   }
-  if (length < at + 4) return { error: `no ${protocol} query has ${length} bytes` }
-  if (data.length < at + 4) return { error: `the ${protocol} query is truncated` }
-  const end = at + 4 + get16(data, at + 2) * addressSize(family)
-  const message = {
+  return { name, version, groupAt, records, end, error }
+}
+
+/** Of a truncated report, it gives each record whose group is there. */
+function readRecords(data: Uint8Array, count: number, family: Family): GroupRecord[] {
+  const records = []
+  const head = 4 + addressSize(family)
+  for (let at = 8; records.length < count && at + head <= data.length;) {
+    const auxAt = sourcesEnd(data, at, family)
+    const record: GroupRecord = {
+      type: RECORD_TYPES.get(data[at]) ?? data[at],
+      group: addressAt(data, at + 4, family),
+      sources: addressesAt(data, at + head, Math.min(auxAt, data.length), family),
+    }
+    at = recordEnd(data, at, family)
+    if (at > auxAt && at <= data.length) record.auxData = view(data, auxAt, at)
+    records.push(record)
+  }
+  return records
+}
+
+function readFields(data: Uint8Array, outline: Outline, family: Family): object {
+  const { name, version, groupAt, records, end } = outline
+  const { newest, unit, mantissa } = layoutOf(family)
+  const type = data[0]
+  if (name === 'unknown') return { type, name, code: data[1], data: view(data, 4) }
+  if (records !== undefined) {
+    return { type, name, version, records: readRecords(data, records, family) }
+  }
+  const group = addressAt(data, groupAt, family)
+  if (name !== 'query' || (family === 4 && version === 1)) return { type, name, version, group }
+  const code = family === 4 ? data[1] : get16(data, 4)
+  if (version < newest) return { type, name, version, group, maxResponseTime: code * unit }
+  const at = groupAt + addressSize(family)
+  return {
     type,
     name,
-    version: newest as 2 | 3,
+    version,
     group,
     maxResponseTime: expand(code, mantissa) * unit,
     suppress: (data[at] & SUPPRESS) !== 0,
     robustness: data[at] & 7,
     queryInterval: expand(data[at + 1], 4) * 1000,
     sources: addressesAt(data, at + 4, Math.min(end, data.length), family),
-  } as const
-  if (end <= data.length) return { message }
-  return { message, error: `the sources of the ${protocol} query are truncated` }
-}
-
-function readRecords(data: Uint8Array, family: Family): MembershipReading {
-  const { protocol, newest, records: type } = LAYOUTS[family]
-  const size = addressSize(family)
-  const count = get16(data, 6)
-  const records: GroupRecord[] = []
-  const message = { type, name: 'report', version: newest as 2 | 3, records } as const
-  for (let i = 0, at = 8; i < count; i++) {
-    const first = at + 4 + size
-    const auxAt = first + size * get16(data, at + 2)
-    const end = auxAt + 4 * data[at + 1]
-    if (first <= data.length) {
-      records.push({
-        type: RECORD_TYPES.get(data[at]) ?? data[at],
-        group: addressAt(data, at + 4, family),
-        sources: addressesAt(data, first, Math.min(auxAt, data.length), family),
-      })
-    }
-    if (!(end <= data.length)) {
-      return {
-        message,
-        error: `record ${i + 1} of ${count} of the ${protocol} report is truncated`,
-      }
-    }
-    if (end > auxAt) records[i].auxData = view(data, auxAt, end)
-    at = end
   }
-  return { message }
 }
 
-/**
- * Reads as much as there is, and never throws. `length` is that of the whole message, which tells
- * a query's version even if a capture cut it short.
- */
+/** What could be read of a message, and why that is not all of it. */
+export interface MembershipReading {
+  message?: (Igmp | Mld | OtherIgmp) & { type: number }
+  /** How many of the bytes belong to the message. */
+  size: number
+  error?: string
+}
+
+/** Reads as much as there is, and never throws. `length` is as for outlineMembership. */
 export function readMembership(
   data: Uint8Array,
   family: Family,
   length: number = data.length,
 ): MembershipReading {
-  const { protocol, query, records, simple, groupAt } = LAYOUTS[family]
-  const type = data[0]
-  if (family === 6 && data.length && !isMld(type))
-    return { error: `ICMPv6 type ${type} is not MLD` }
-  const form = simple.find((form) => form.type === type)
-  const least = form || type === query ? groupAt + addressSize(family) : type === records ? 8 : 4
-  if (data.length < least) {
-    return { error: `${data.length} bytes are too few for this ${protocol} message` }
-  }
-  if (type === query) return readQuery(data, family, length)
-  if (type === records) return readRecords(data, family)
-  if (!form) return { message: { type, name: 'unknown', code: data[1], data: view(data, 4) } }
-  const { name, version } = form
-  const message = { type, name, version, group: addressAt(data, groupAt, family) }
-  return { message: message as MembershipReading['message'] }
+  const outline = outlineMembership(data, 0, family, length)
+  if (typeof outline === 'string') return { size: data.length, error: outline }
+  const message = readFields(data, outline, family) as MembershipReading['message']
+  const size = Math.min(outline.end, data.length)
+  return outline.error ? { message, size, error: outline.error } : { message, size }
 }
 
 function decode(payload: Uint8Array, family: Family): unknown {
@@ -296,7 +341,7 @@ function writeSources(
 }
 
 function writeQuery(out: Writer, query: AnyInit & { name: 'query' }, family: Family): void {
-  const { query: type, newest, groupAt, unit, mantissa } = LAYOUTS[family]
+  const { query: type, newest, groupAt, unit, mantissa } = layoutOf(family)
   const version = out.integer(query.version, 'version', newest, 1)
   const top = (16 << mantissa) - 1
   let code = 0
@@ -343,7 +388,7 @@ function writeRecord(out: Writer, record: Input<GroupRecord, 'sources'>, family:
 }
 
 function writeMessage(out: Writer, init: AnyInit, family: Family): void {
-  const { newest, records, simple, groupAt } = LAYOUTS[family]
+  const { newest, records, simple, groupAt } = layoutOf(family)
   if (init.name === 'query') return writeQuery(out, init, family)
   if (init.name === 'unknown' && family === 4) {
     out.u8(init.type, 'type')
@@ -352,7 +397,9 @@ function writeMessage(out: Writer, init: AnyInit, family: Family): void {
     out.bytes(init.data, 'data')
     return
   }
-  const forms = simple.filter(({ name }) => name === init.name)
+  const forms = Object.entries(simple).flatMap(([type, form]) =>
+    form?.name === init.name ? { type: Number(type), version: form.version } : [],
+  )
   if (init.name === 'unknown' || !forms.length) {
     const names = family === 4 ? 'query, report, leave or unknown' : 'query, report or done'
     throw out.wrong('name', names, init.name)

@@ -183,7 +183,7 @@ test('decodeRsvp', (t) => {
   t.equal(decodeRsvp(Buffer.from(payload).fill(0, 2, 4)).checksumValid, true, 'none was made')
   t.throws(() => decodeRsvp(payload.subarray(0, -4)), PacketError)
   t.throws(() => decodeRsvp(rsvp(fromHex('0000 0101')).body), {
-    message: /byte 8 has a bad length/,
+    message: /bad object length at byte 8$/,
   })
 })
 

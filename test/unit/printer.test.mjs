@@ -1,9 +1,9 @@
 // What ipodump writes in place must read as what the library and the language give.
 import assert from 'node:assert/strict'
+import { SocketAddress } from 'node:net'
 import fc from 'fast-check'
-import { membershipSummary, printReport } from '../../dist/ipodump/describe/membership.js'
+import { printMembership } from '../../dist/ipodump/describe/membership.js'
 import { phrase, Printer } from '../../dist/ipodump/printer.js'
-import { formatAddress } from '../../dist/packet/index.js'
 import { readMembership } from '../../dist/packet/membership.js'
 import { be16, bytes } from '../support/packets.mjs'
 import { buffer } from './arbitraries.mjs'
@@ -14,10 +14,16 @@ const address6 = fc
   .array(group, { minLength: 8, maxLength: 8 })
   .map((groups) => bytes(...groups.map(be16)))
 
+/** The text of inet_ntop. */
+function text6(data) {
+  const address = data.toString('hex').match(/..../g).join(':')
+  return new SocketAddress({ address, family: 'ipv6' }).address
+}
+
 /** The text, and a call that prints it. */
 const piece = fc.oneof(
-  address6.map((data) => [formatAddress(data), (out) => out.address(bytes(9, data), 1, 6)]),
-  buffer(4, 4).map((data) => [formatAddress(data), (out) => out.address(bytes(9, data), 1, 4)]),
+  address6.map((data) => [text6(data), (out) => out.address(bytes(9, data), 1, 6)]),
+  buffer(4, 4).map((data) => [data.join('.'), (out) => out.address(bytes(9, data), 1, 4)]),
   fc.oneof(fc.nat(2000), fc.maxSafeNat()).map((n) => [`${n}`, (out) => out.decimal(n)]),
   fc.nat(999).map((n) => [`${n}`.padStart(3, '0'), (out) => out.triple(n)]),
   fc.string().map((text) => [text, (out) => out.put(phrase(text))]),
@@ -43,15 +49,27 @@ const message = fc
     bytes(type, 0, 0, 0, 0, 0, be16(records), 4, aux, be16(sources), rest).subarray(0, length),
   )
 
+/** What the summary should say of a message that was decoded. */
+function summaryOf({ message, error }, protocol) {
+  if (!message) return `${protocol}, truncated`
+  const { name, version, group, records } = message
+  const title = `${protocol}v${version} ${name}`
+  if (!records) return name === 'query' && !/[^0.:]/.test(group) ? title : `${title} ${group}`
+  if (error) return `${title}, truncated`
+  return records.length === 1
+    ? `${title} ${records[0].group}`
+    : `${title}, ${records.length} groups`
+}
+
 property(
-  'a report that is printed in place reads as it does when decoded',
+  'a message that is printed in place reads as it does when decoded',
   4000,
   [message, fc.constantFrom(4, 6)],
   (data, family) => {
     const out = new Printer()
-    const isPrinted = printReport(out, bytes(9, data), 1, family)
-    const decoded = membershipSummary(readMembership(data, family), family)
-    assert.equal(out.toString(), isPrinted ? decoded : '')
-    assert.equal(isPrinted, / (report|leave|done) /.test(decoded))
+    printMembership(out, bytes(9, data), 1, family, data.length)
+    const reading = readMembership(data, family)
+    if (reading.message?.name === 'unknown') assert.match(out.toString(), /^IGMP type 0x8[234f]$/)
+    else assert.equal(out.toString(), summaryOf(reading, family === 4 ? 'IGMP' : 'MLD'))
   },
 )

@@ -242,8 +242,9 @@ test('bundles', (t) => {
 
   const refused = (data, text) =>
     t.throws(() => decodeRsvpMessages(data), { name: 'PacketError', message: text })
-  refused(Buffer.from(bundle).fill(12, 29, 30), /^at byte 28 of an RSVP bundle: .* holds messages/)
-  refused(Buffer.from(bundle).fill(0, 14, 16), /^at byte 8 of an RSVP bundle: RSVP length 0/)
+  refused(Buffer.from(bundle).fill(12, 29, 30), /: at byte 28: a bundle within a bundle$/)
+  refused(Buffer.from(bundle).fill(0, 14, 16), /^bad RSVP message: at byte 8: RSVP length 0/)
+  refused(Buffer.from(bundle).fill(1, 37, 38), /number 2 of its bundle: bad object length/)
   refused(fromHex('100c0000 01000008'), /holds no message/)
 
   const unbuilt = (messages, text) => t.throws(() => buildRsvpBundle(messages), { message: text })

@@ -1,7 +1,7 @@
 // IGMP and MLD as text.
 import { addressSize, type Family } from '../../packet/address.js'
-import { get16 } from '../../packet/bytes.js'
-import { OTHER_IGMP, type GroupRecord, type MembershipReading } from '../../packet/membership.js'
+import { OTHER_IGMP, outlineMembership } from '../../packet/membership.js'
+import type { GroupRecord, MembershipReading } from '../../packet/membership.js'
 import { phrase, type Phrase, type Printer } from '../printer.js'
 import { bytesText, counted, hexNumber } from '../text.js'
 
@@ -14,57 +14,34 @@ const RECORD_TYPES = {
   block: 'block',
 }
 
-export function membershipSummary({ message, error }: MembershipReading, family: Family): string {
+/** Such as `IGMPv2 report `, by type and version. */
+const titles: Phrase[] = []
+
+/** Prints a few words on the message at `at`, whose whole length is `length`. */
+export function printMembership(
+  out: Printer,
+  data: Uint8Array,
+  at: number,
+  family: Family,
+  length: number,
+): void {
   const protocol = family === 4 ? 'IGMP' : 'MLD'
-  if (!message) return `${protocol}, truncated`
-  if (message.name === 'unknown') {
-    return `IGMP ${OTHER_IGMP.get(message.type) ?? `type ${hexNumber(message.type, 2)}`}`
+  const outline = outlineMembership(data, at, family, length)
+  if (typeof outline === 'string') return out.text(`${protocol}, truncated`)
+  const { name, version, groupAt, records, error } = outline
+  const type = data[at]
+  if (name === 'unknown') {
+    return out.text(`IGMP ${OTHER_IGMP.get(type) ?? `type ${hexNumber(type, 2)}`}`)
   }
-  const title = `${protocol}v${message.version} ${message.name}`
-  const { group, records } = message
-  if (!records) {
-    const isGeneral = message.name === 'query' && (group === '0.0.0.0' || group === '::')
-    return isGeneral ? title : `${title} ${group}`
+  // A general query has zeros for its group.
+  if (name === 'query' && !data.subarray(groupAt, groupAt + addressSize(family)).some(Boolean)) {
+    out.text(`${protocol}v${version} query`)
+  } else if (records !== undefined && (error || records !== 1)) {
+    out.text(`${protocol}v${version} report, ${error ? 'truncated' : counted(records, 'group')}`)
+  } else {
+    out.put((titles[4 * type + version] ??= phrase(`${protocol}v${version} ${name} `)))
+    out.address(data, groupAt, family)
   }
-  if (error) return `${title}, truncated`
-  return records.length === 1
-    ? `${title} ${records[0].group}`
-    : `${title}, ${counted(records.length, 'group')}`
-}
-
-/** The messages that hosts send, by type, and where their first group is. */
-const REPORTS = new Map<number, { title: Phrase; groupAt: number }>(
-  (
-    [
-      [0x12, 'IGMPv1 report ', 4],
-      [0x16, 'IGMPv2 report ', 4],
-      [0x17, 'IGMPv2 leave ', 4],
-      [0x22, 'IGMPv3 report ', 12],
-      [131, 'MLDv1 report ', 8],
-      [132, 'MLDv1 done ', 8],
-      [143, 'MLDv2 report ', 12],
-    ] as const
-  ).map(([type, title, groupAt]) => [type, { title: phrase(title), groupAt }]),
-)
-const FIRST_RECORD = 8
-
-/**
- * Most option packets on a LAN are a host's word on one group. If the message at `at` is that, and
- * whole, this prints what membershipSummary would give, without the cost of decoding it.
- */
-export function printReport(out: Printer, data: Uint8Array, at: number, family: Family): boolean {
-  const report = REPORTS.get(data[at])
-  if (!report || data[at] > 127 !== (family === 6)) return false
-  const size = addressSize(family)
-  let end = at + report.groupAt + size
-  if (report.groupAt > FIRST_RECORD) {
-    if (get16(data, at + 6) !== 1) return false
-    end += 4 * data[at + FIRST_RECORD + 1] + size * get16(data, at + FIRST_RECORD + 2)
-  }
-  if (!(end <= data.length)) return false
-  out.put(report.title)
-  out.address(data, at + report.groupAt, family)
-  return true
 }
 
 const sourceList = (sources: string[]): string =>
@@ -87,20 +64,6 @@ function messageDetails(message: NonNullable<MembershipReading['message']>): str
     text += `${message.suppress ? 'suppress, ' : ''}${sourceList(message.sources)}`
   }
   return [text]
-}
-
-/** How many bytes the message's fields take. More may follow, as extensions do (RFC 9279). */
-export function membershipLength({ message, error }: MembershipReading, family: Family): number {
-  if (!message || error || message.name === 'unknown') return Infinity
-  const size = addressSize(family)
-  if (!message.records) {
-    return (family === 4 ? 8 : 24) + (message.sources ? 4 + size * message.sources.length : 0)
-  }
-  let length = FIRST_RECORD
-  for (const { sources, auxData } of message.records) {
-    length += 4 + size * (1 + sources.length) + (auxData?.length ?? 0)
-  }
-  return length
 }
 
 export function membershipDetails({ message, error }: MembershipReading): string[] {

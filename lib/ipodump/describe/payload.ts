@@ -4,29 +4,23 @@ import { get16, sum16 } from '../../packet/bytes.js'
 import { carriesRtcp } from '../../packet/filter.js'
 import { PROTOCOL, type Transport } from '../../packet/header.js'
 import type { IpOption } from '../../packet/option-types.js'
-import { isMld, readMembership, type MembershipReading } from '../../packet/membership.js'
+import { isMld, readMembership } from '../../packet/membership.js'
+import { readRsvp } from '../../packet/rsvp/framing.js'
+import { rsvpObjectAt } from '../../packet/rsvp/object.js'
 import { phrase, phrases, type Phrase, type Printer } from '../printer.js'
-import { readRsvp } from '../read-rsvp.js'
 import { bytesText } from '../text.js'
-import {
-  membershipDetails,
-  membershipLength,
-  membershipSummary,
-  printReport,
-} from './membership.js'
+import { membershipDetails, printMembership } from './membership.js'
 import { rsvpDetails, rsvpSummary } from './rsvp.js'
 import { readRtcp, rtcpDetails, rtcpSummary, type RtcpReading } from './rtcp.js'
 
-/** A packet, taken apart once for all who describe it. */
+/** A packet and the parts of it that several of the describing functions need. */
 export interface Dissection {
   data: Uint8Array
   family: Family
-  /** By its header. */
+  /** As its header claims. */
   length: number
   options: IpOption[]
   transport: Transport
-  /** Kept for -v by the summary, which needs it too. */
-  membership: MembershipReading | undefined
 }
 
 const PROTOCOLS = new Map([
@@ -93,17 +87,7 @@ function isMembership({ data, family, transport: { protocol, at } }: Dissection)
   return family === 4 ? protocol === PROTOCOL.igmp : protocol === PROTOCOL.icmp6 && isMld(data[at])
 }
 
-function membershipOf(packet: Dissection): MembershipReading {
-  const {
-    data,
-    family,
-    length,
-    transport: { at },
-  } = packet
-  return (packet.membership ??= readMembership(data.subarray(at), family, length - at))
-}
-
-/** Undefined unless the message is whole. MLD's covers the addresses, the length and the protocol. */
+/** Undefined unless the message is whole. MLD's checksum also covers the IPv6 pseudo header. */
 function membershipChecksumValid({
   data,
   family,
@@ -150,10 +134,7 @@ export function printSummary(out: Printer, packet: Dissection): void {
   const { data, family } = packet
   const { protocol, at, fragmentOffset } = packet.transport
   if (fragmentOffset || at >= data.length) return out.put(protocolName(protocol))
-  if (isMembership(packet)) {
-    if (printReport(out, data, at, family)) return
-    return out.text(membershipSummary(membershipOf(packet), family))
-  }
+  if (isMembership(packet)) return printMembership(out, data, at, family, packet.length - at)
   switch (protocol) {
     case PROTOCOL.rsvp:
       return out.put(rsvpSummary(data, at))
@@ -188,14 +169,11 @@ function withRest(lines: string[], { data, transport }: Dissection, length: numb
 }
 
 function membership(packet: Dissection, typed: boolean): Details {
-  const reading = membershipOf(packet)
-  const name = packet.family === 4 ? 'igmp' : 'mld'
+  const { data, family, length, transport } = packet
+  const reading = readMembership(data.subarray(transport.at), family, length - transport.at)
+  const name = family === 4 ? 'igmp' : 'mld'
   const checksumValid = membershipChecksumValid(packet)
-  const lines = withRest(
-    membershipDetails(reading),
-    packet,
-    membershipLength(reading, packet.family),
-  )
+  const lines = withRest(membershipDetails(reading), packet, reading.size)
   if (checksumValid === false) lines.unshift(`bad ${name.toUpperCase()} checksum`)
   return {
     lines,
@@ -203,14 +181,14 @@ function membership(packet: Dissection, typed: boolean): Details {
   }
 }
 
-/** Without `typed`, that part may be left out. */
+/** The result's `typed` may be left out unless `typed` asks for it. */
 export function payloadDetails(packet: Dissection, typed: boolean): Details {
   const { data } = packet
   const { protocol, at, fragmentOffset } = packet.transport
   if (fragmentOffset || at >= data.length) return { lines: [] }
   if (isMembership(packet)) return membership(packet, typed)
   if (protocol === PROTOCOL.rsvp) {
-    const message = readRsvp(data.subarray(at))
+    const message = readRsvp(data.subarray(at), rsvpObjectAt)
     if (typeof message === 'string')
       return { lines: [message], typed: ['rsvp', { error: message }] }
     return {

@@ -1,7 +1,7 @@
 // RSVP messages as text.
+import type { RsvpReading } from '../../packet/rsvp/framing.js'
 import { messageName, objectName } from '../../packet/rsvp/names.js'
 import { phrase, phrases, type Phrase } from '../printer.js'
-import type { RsvpReading } from '../read-rsvp.js'
 import { flags, objectFields } from './rsvp-objects.js'
 
 const TITLES = Array.from(

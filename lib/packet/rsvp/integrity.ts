@@ -3,12 +3,11 @@
 import { createHmac, KeyObject, timingSafeEqual } from 'node:crypto'
 import { types } from 'node:util'
 import { get16, internetChecksum, set16, view } from '../bytes.js'
-import { checkBytes, checkInteger, PacketError } from '../errors.js'
-import { wrongType, wrongValue } from '../errors.js'
+import { checkBytes, checkInteger, wrongType, wrongValue } from '../errors.js'
 import { build } from '../writer.js'
-import { bundleStart, INTEGRITY_CLASS, RSVP_BUNDLE, rsvpHeaderError } from './message.js'
-import { rsvpLength } from './message.js'
-import { rsvpObjectAt, rsvpObjectLength, writeTypedObject } from './object.js'
+import { INTEGRITY_CLASS, messageError, readObjects } from './framing.js'
+import { badMessage } from './message.js'
+import { rsvpObjectAt, writeTypedObject } from './object.js'
 import type { RsvpIntegrity } from './types.js'
 
 const DIGEST_SIZES = { md5: 16, sha1: 20, sha256: 32, sha384: 48, sha512: 64 }
@@ -33,7 +32,7 @@ export interface RsvpSignOptions extends RsvpKey {
 /** Where the digest is in the object. */
 const DIGEST_AT = 20
 
-/** What may be the secret stays out of the messages, which may be logged. */
+/** Its errors never quote a value that could be the secret, because errors get logged. */
 function checkKey(given: RsvpKey, name: string, prefix = ''): Required<RsvpKey> {
   if (typeof given !== 'object' || !given) throw wrongType(name, 'an object', given && typeof given)
   const { keyId, key, algorithm = 'md5' } = given
@@ -52,15 +51,12 @@ function checkKey(given: RsvpKey, name: string, prefix = ''): Required<RsvpKey> 
   return { keyId, key, algorithm }
 }
 
-/** Where the INTEGRITY objects are, or undefined if the objects' lengths are bad. */
-function findIntegrity(message: Uint8Array, length: number): number[] | undefined {
-  const end = message[1] === RSVP_BUNDLE ? bundleStart(message, length) : length
-  const found = []
-  for (let at = 8; at < end; at += get16(message, at)) {
-    if (!rsvpObjectLength(message, at, end)) return undefined
-    if (message[at + 2] === INTEGRITY_CLASS) found.push(at)
-  }
-  return found
+/** Where the INTEGRITY objects are, or why the bytes are no message. */
+function findIntegrity(message: Uint8Array): number[] | string {
+  const starts: number[] = []
+  const error =
+    messageError(message) ?? readObjects(message, get16(message, 6), (_, at) => at, starts)
+  return error ?? starts.filter((at) => message[at + 2] === INTEGRITY_CLASS)
 }
 
 /**
@@ -70,9 +66,8 @@ function findIntegrity(message: Uint8Array, length: number): number[] | undefine
 export function signRsvp(message: Uint8Array, options: RsvpSignOptions): Buffer {
   checkBytes(message, 'message')
   const { keyId, key, algorithm } = checkKey(options, 'options')
-  const length = rsvpLength(message)
-  const old = findIntegrity(message, length)
-  if (!old) throw new PacketError('an object of the RSVP message has a bad length')
+  const old = findIntegrity(message)
+  if (typeof old === 'string') throw badMessage(old)
   const signed = build((out, { flags, sequence }) => {
     out.bytes(view(message, 0, 8), 'message')
     const digest = new Uint8Array(DIGEST_SIZES[algorithm])
@@ -82,7 +77,7 @@ export function signRsvp(message: Uint8Array, options: RsvpSignOptions): Buffer 
       out.bytes(view(message, from, at), 'message')
       from = at + get16(message, at)
     }
-    out.bytes(view(message, from, length), 'message')
+    out.bytes(view(message, from, get16(message, 6)), 'message')
     set16(out.data, 2, 0)
     set16(out.data, 6, out.limit(0, 0xffff, 'the signed message'))
     return out.finish()
@@ -104,15 +99,13 @@ export function verifyRsvp(
   const checked = Array.isArray(keys)
     ? keys.map((key, i) => checkKey(key, `keys[${i}]`, `keys[${i}].`))
     : [checkKey(keys as RsvpKey, 'keys')]
-  if (rsvpHeaderError(message)) return undefined
-  const length = get16(message, 6)
-  const found = findIntegrity(message, length)
-  if (found?.length !== 1) return undefined
+  const found = findIntegrity(message)
+  if (typeof found === 'string' || found.length !== 1) return undefined
   const [at] = found
   const integrity = rsvpObjectAt(message, at, get16(message, at))
   if (integrity.name !== 'integrity') return undefined
   const { digest } = integrity
-  const blank = Buffer.from(view(message, 0, length))
+  const blank = Buffer.from(view(message, 0, get16(message, 6)))
   blank.fill(0, 2, 4).fill(0, at + DIGEST_AT, at + DIGEST_AT + digest.length)
   const valid = checked.some(
     ({ keyId, key, algorithm }) =>

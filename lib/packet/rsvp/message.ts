@@ -1,11 +1,11 @@
-// The framing of RSVP messages: the common header and the list of objects (RFC 2205), and bundles
-// of messages (RFC 2961).
+// Decodes and builds RSVP messages (RFC 2205) and bundles of them (RFC 2961).
 import { types } from 'node:util'
-import { get16, PlainBuffer, set16, set32, sum16, view } from '../bytes.js'
+import { get16, PlainBuffer, set16, set32 } from '../bytes.js'
 import { checkBytes, checkInteger, checkObject, PacketError } from '../errors.js'
 import { build, type Writer } from '../writer.js'
 import type { Init, KnownName } from './codec.js'
-import { rsvpObjectLength, writeTypedObject } from './object.js'
+import { hasValidChecksum, messageError, readObjects, readRsvp, RSVP_BUNDLE } from './framing.js'
+import { writeTypedObject } from './object.js'
 import type { RsvpInput, RsvpObject, RsvpObjectInit } from './types.js'
 
 export interface RsvpMessage {
@@ -34,85 +34,49 @@ export interface RsvpBundleOptions {
   sendTtl?: number
 }
 
-export const RSVP_BUNDLE = 12
-export const INTEGRITY_CLASS = 4
 const MAX_LENGTH = 0xffff
 
-/** Why the bytes do not start with a whole RSVP message, if they do not. */
-export function rsvpHeaderError(data: Uint8Array): string {
-  if (data.length < 8) return `${data.length} bytes are too few for an RSVP header`
-  if (data[0] >> 4 !== 1) return `RSVP version ${data[0] >> 4} is not 1`
-  const length = get16(data, 6)
-  if (length >= 8 && length <= data.length) return ''
-  return `RSVP length ${length} does not fit the ${data.length} bytes given`
+export function badMessage(reason: string): PacketError {
+  return new PacketError(`bad RSVP message: ${reason}`)
 }
 
-/** The length of the message that the bytes start with. Throws a PacketError. */
-export function rsvpLength(data: Uint8Array): number {
-  const error = rsvpHeaderError(data)
-  if (error) throw new PacketError(error)
-  return get16(data, 6)
-}
-
-export function rsvpChecksumValid(data: Uint8Array, length: number): boolean {
-  return get16(data, 2) === 0 || sum16(data, 0, length) === 0xffff
-}
-
-/** Where the messages of a bundle start, which is behind its INTEGRITY object if it has one. */
-export function bundleStart(data: Uint8Array, end: number): number {
-  // The first byte of a message holds the version; that of so short an object's length does not.
-  const signed = data[8] >> 4 === 0 && data[10] === INTEGRITY_CLASS
-  return signed ? 8 + rsvpObjectLength(data, 8, end) : 8
-}
-
-function isBundle(data: Uint8Array): boolean {
-  return data.length >= 8 && data[0] >> 4 === 1 && data[1] === RSVP_BUNDLE
+function rawObjectAt(
+  data: Uint8Array,
+  at: number,
+  length: number,
+  memory: ArrayBufferLike,
+): RsvpObject {
+  const contents = new PlainBuffer(memory, data.byteOffset + at + 4, length - 4)
+  return { classNum: data[at + 2], cType: data[at + 3], data: contents }
 }
 
 /** Reads an RSVP message, the payload of a packet of protocol 46. Throws a PacketError. */
 export function decodeRsvp(payload: Uint8Array): RsvpMessage {
-  if (isBundle(checkBytes(payload, 'payload'))) {
-    throw new PacketError('an RSVP bundle holds messages, not objects')
-  }
-  const end = rsvpLength(payload)
-  const { buffer, byteOffset } = payload
-  const objects = []
-  for (let at = 8; at < end;) {
-    const length = rsvpObjectLength(payload, at, end)
-    if (!length) throw new PacketError(`the RSVP object at byte ${at} has a bad length`)
-    const data = new PlainBuffer(buffer, byteOffset + at + 4, length - 4)
-    objects.push({ classNum: payload[at + 2], cType: payload[at + 3], data })
-    at += length
-  }
-  return {
-    type: payload[1],
-    flags: payload[0] & 15,
-    sendTtl: payload[4],
-    checksumValid: rsvpChecksumValid(payload, end),
-    objects,
-  }
+  const objects: RsvpObject[] = []
+  const error =
+    messageError(checkBytes(payload, 'payload')) ??
+    readObjects(payload, get16(payload, 6), rawObjectAt, objects)
+  if (error) throw badMessage(error)
+  const type = payload[1]
+  if (type === RSVP_BUNDLE) throw new PacketError('an RSVP bundle holds messages, not objects')
+  const checksumValid = hasValidChecksum(payload)
+  return { type, flags: payload[0] & 15, sendTtl: payload[4], checksumValid, objects }
 }
 
 /**
- * The one message of a packet, or those of its bundle. If a bundle's checksum is wrong, none of
- * them has `checksumValid`. Throws a PacketError.
+ * The one message of a packet, or those of its bundle. If a bundle's checksum is wrong,
+ * `checksumValid` is false in all of them. Throws a PacketError.
  */
 export function decodeRsvpMessages(payload: Uint8Array): RsvpMessage[] {
-  if (!isBundle(checkBytes(payload, 'payload'))) return [decodeRsvp(payload)]
-  const end = rsvpLength(payload)
-  const checksumValid = rsvpChecksumValid(payload, end)
-  const messages = []
-  for (let at = bundleStart(payload, end); at < end; at += get16(payload, at + 6)) {
-    try {
-      const message = decodeRsvp(view(payload, at, end))
-      message.checksumValid &&= checksumValid
-      messages.push(message)
-    } catch (error) {
-      throw new PacketError(`at byte ${at} of an RSVP bundle: ${(error as Error).message}`)
-    }
-  }
-  if (!messages.length) throw new PacketError('the RSVP bundle holds no message')
-  return messages
+  if (checkBytes(payload, 'payload')[1] !== RSVP_BUNDLE) return [decodeRsvp(payload)]
+  const bundle = readRsvp(payload, rawObjectAt)
+  if (typeof bundle === 'string') throw badMessage(bundle)
+  if (bundle.error) throw badMessage(bundle.error)
+  if (!bundle.messages?.length) throw new PacketError('the RSVP bundle holds no message')
+  return bundle.messages.map(({ type, flags, sendTtl, checksumValid, objects, error }, i) => {
+    if (error) throw badMessage(`number ${i + 1} of its bundle: ${error}`)
+    return { type, flags, sendTtl, checksumValid: checksumValid! && bundle.checksumValid!, objects }
+  })
 }
 
 /** An object with `data` is raw, whatever else it has. */
@@ -150,25 +114,20 @@ function writeMessage(out: Writer, init: RsvpMessageInit): void {
   writeHeader(out, start, flags, type, sendTtl)
 }
 
-function messageOf(out: Writer, init: RsvpMessageInit): Buffer {
-  writeMessage(out, init)
-  return out.finish()
-}
-
 /** Builds an RSVP message of typed and raw objects, with its padding, lengths and checksum. */
 export function buildRsvp(init: RsvpMessageInit): Buffer {
-  return build(messageOf, checkObject(init, 'message'))
+  checkObject(init, 'message')
+  return build((out) => {
+    writeMessage(out, init)
+    return out.finish()
+  }, undefined)
 }
 
 function writeBundled(out: Writer, message: Uint8Array | RsvpMessageInit): void {
   const start = out.at
   if (!types.isUint8Array(message)) {
     writeMessage(out, message)
-  } else if (
-    rsvpHeaderError(message) ||
-    get16(message, 6) !== message.length ||
-    message.length % 4
-  ) {
+  } else if (messageError(message) || get16(message, 6) !== message.length || message.length % 4) {
     throw out.wrong('', 'one whole RSVP message', message)
   } else {
     out.bytes(message, '')

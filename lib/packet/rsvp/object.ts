@@ -1,5 +1,5 @@
 // One RSVP object, between its bytes and its typed value.
-import { get16, set32, view } from '../bytes.js'
+import { set32, view } from '../bytes.js'
 import { checkBytes, checkInteger, checkObject } from '../errors.js'
 import type { Writer } from '../writer.js'
 import { ATTRIBUTE_CODECS } from './attributes.js'
@@ -48,13 +48,7 @@ function untyped(
     : { name: 'malformed', classNum, cType, data, error }
 }
 
-/** The length of the object at `at`, or 0 if it is unusable or runs past `end`. */
-export function rsvpObjectLength(data: Uint8Array, at: number, end: number): number {
-  const length = at + 4 <= end ? get16(data, at) : 0
-  return length % 4 === 0 && at + length <= end ? length : 0
-}
-
-/** Decodes the object whose header is at `at`, and whose length rsvpObjectLength gave. */
+/** Decodes the object whose header is at `at`, and whose `length` bytes are all there. */
 export function rsvpObjectAt(data: Uint8Array, at: number, length: number): TypedRsvpObject {
   const classNum = data[at + 2]
   const cType = data[at + 3]
