@@ -23,7 +23,7 @@ export interface FileSettings {
   application: string
   /** The files that are being read. */
   inputs: Stats[]
-  /** Who gets a file that is new. */
+  /** With -Z, the user who is to own a new file. */
   owner: User | undefined
   tell(line: string): void
 }
@@ -41,15 +41,15 @@ function openKeeping(path: string): { fd: number; created: boolean } {
 }
 
 export class CaptureFile {
-  /** The file that packets go to, behind those that are still being completed or have failed. */
+  /** The last is the file that packets go to. Those before it are not yet closed, or have failed. */
   readonly targets: Target[] = []
   /** Called when writing fails, or the last file that -G and -W allow is over. */
   onEnd = (): void => {}
   readonly #settings: FileSettings
   #createdPath: string | undefined
   #writer: CaptureWriter | undefined
-  /** Resolves when all files before the present one are closed, to the last one's error. */
-  #earlier: Promise<Error | undefined> = Promise.resolve(undefined)
+  /** Resolves when all earlier files are closed. Its value is the error of the last of them. */
+  #earlier: Promise<Error | null> = Promise.resolve(null)
   #bytes = 0
   #number = 0
   #periods = 1
@@ -60,10 +60,10 @@ export class CaptureFile {
     const { path, rotation } = settings
     if (path === '-') this.targets.push({ sink: stdout, name: 'standard output' })
     else this.#openFirst(this.#name)
-    if (this.targets[0].sink.isTerminal) {
+    if (this.targets[0].sink.kind === 'terminal') {
       throw new Error('-w would write binary data to a terminal: name a file or use a pipe')
     }
-    if ((rotation.bytes || rotation.seconds) && !this.targets[0].sink.isFile) {
+    if ((rotation.bytes || rotation.seconds) && this.targets[0].sink.kind !== 'file') {
       throw new Error('-C and -G need -w with the name of a regular file')
     }
   }
@@ -122,15 +122,15 @@ export class CaptureFile {
     this.#bytes = 0
     this.#writer = new CaptureWriter((block) => {
       this.#bytes += block.length
-      sink.write(block)
+      sink.printer().append(block)
     }, this.#settings.application)
-    // Its own header does not make a file full.
+    // The header alone must not fill a file, or the series would start with an empty one.
     this.#bytes = Math.min(this.#bytes, this.#settings.rotation.bytes)
   }
 
   #addTarget(name: string, destination: Destination): void {
     const sink = new Sink(name.endsWith('.gz') ? compressing(destination) : destination)
-    sink.onError = () => this.onEnd()
+    sink.on('error', () => this.onEnd())
     this.targets.push({ sink, name })
   }
 
@@ -179,26 +179,25 @@ export class CaptureFile {
     this.#startWriter()
   }
 
-  async #complete(target: Target): Promise<Error | undefined> {
+  async #complete(target: Target): Promise<Error | null> {
     await target.sink.close()
-    if (!target.sink.error) this.targets.splice(this.targets.indexOf(target), 1)
-    return target.sink.error
+    if (!target.sink.errored) this.targets.splice(this.targets.indexOf(target), 1)
+    return target.sink.errored
   }
 
-  /** It must not refer to the file before it, or each would keep all the earlier ones' buffers. */
-  #nextFile(name: string, earlier: Promise<Error | undefined>): Destination {
+  /** A method of its own, so that its closures do not keep the previous file's sink alive. */
+  #nextFile(name: string, earlier: Promise<Error | null>): Destination {
     let opening: Promise<Destination> | undefined
     const opened = (): Promise<Destination> =>
       (opening ??= earlier.then((error) => this.#openNext(name, error)))
     return {
-      isFile: true,
-      isTerminal: false,
-      send: async (bytes) => (await opened()).send(bytes),
+      kind: 'file',
+      write: async (bytes) => (await opened()).write(bytes),
       close: async () => (await opened()).close(),
     }
   }
 
-  async #openNext(name: string, earlierError: Error | undefined): Promise<Destination> {
+  async #openNext(name: string, earlierError: Error | null): Promise<Destination> {
     // A ring must not go on over its old files when it cannot write new ones.
     if (earlierError) throw earlierError
     const file = await open(name, KEEP | constants.O_NONBLOCK)

@@ -1,57 +1,38 @@
 // Where a sink's bytes go: a file, a pipe or a terminal, perhaps through gzip.
 import { close, constants, fstatSync, ftruncate, openSync, write } from 'node:fs'
 import { Socket } from 'node:net'
-import type { Writable } from 'node:stream'
 import { finished } from 'node:stream/promises'
 import { setTimeout as delay } from 'node:timers/promises'
 import { isatty } from 'node:tty'
 import { promisify } from 'node:util'
 import { constants as zlib, createGzip, type Gzip } from 'node:zlib'
 
-/** Writes some of the bytes, and says how many. */
-type Send = (bytes: Buffer) => Promise<number>
-
 export interface Destination {
-  isTerminal: boolean
-  isFile: boolean
-  send: Send
+  kind: 'file' | 'pipe' | 'terminal' | 'device'
+  /** Writes all of the bytes. One call at a time. */
+  write(bytes: Buffer): Promise<void>
   close(): Promise<void>
 }
 
-/** The most that one write to a pipe takes, so that a slow reader's progress shows. */
-const PIPE_PIECE = 64 << 10
+const writeSome = promisify(write)
 
-const writeAsync = promisify(write)
-
-function sendToStream(stream: Writable): Send {
-  // Each write's callback gets the error too.
-  stream.on('error', () => {})
-  return (bytes) =>
-    new Promise((resolve, reject) => {
-      const piece = bytes.subarray(0, PIPE_PIECE)
-      stream.write(piece, (error) => (error ? reject(error) : resolve(piece.length)))
-    })
-}
-
-function sendToDescriptor(fd: number, truncate: boolean): Send {
-  let mustTruncate = truncate
-  return async (bytes) => {
-    if (mustTruncate) await promisify(ftruncate)(fd, 0)
-    mustTruncate = false
-    for (let wait = 1; ; wait = Math.min(2 * wait, 100)) {
-      try {
-        return (await writeAsync(fd, bytes)).bytesWritten
-      } catch (error) {
-        if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') throw error
-        await delay(wait)
-      }
+/** Unlike fs.WriteStream, it waits for as long as a non-blocking descriptor is full. */
+async function writeAll(fd: number, bytes: Buffer): Promise<void> {
+  for (let at = 0, waitMs = 1; at < bytes.length;) {
+    try {
+      at += (await writeSome(fd, bytes, at)).bytesWritten
+      waitMs = 1
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') throw error
+      await delay(waitMs)
+      waitMs = Math.min(2 * waitMs, 100)
     }
   }
 }
 
 /**
  * Node writes to a terminal synchronously, and cannot exit while a pool thread is blocked on one.
- * A descriptor of our own can be non-blocking without the shell's becoming so.
+ * So this opens it again as non-blocking. On `fd` itself, that flag would also affect the shell.
  */
 function reopenTerminal(fd: number): number {
   const { O_WRONLY, O_NONBLOCK, O_NOCTTY } = constants
@@ -65,21 +46,24 @@ function reopenTerminal(fd: number): number {
 /** With `replace`, a file's old contents go when the first bytes are written, and not before. */
 export function descriptor(fd: number, { replace = false } = {}): Destination {
   const stats = fstatSync(fd)
-  const isTerminal = isatty(fd)
-  const isFile = stats.isFile()
-  let send
   if (stats.isFIFO() || stats.isSocket()) {
     const standard = fd === 1 ? process.stdout : fd === 2 ? process.stderr : undefined
-    send = sendToStream(standard ?? new Socket({ fd, readable: false }))
-  } else {
-    send = sendToDescriptor(isTerminal ? reopenTerminal(fd) : fd, replace && isFile)
+    // Each write's callback gets the error too.
+    const pipe = (standard ?? new Socket({ fd, readable: false })).on('error', () => {})
+    return { kind: 'pipe', write: promisify<Buffer>(pipe.write.bind(pipe)), close: async () => {} }
   }
-  // A network file system may report a failed write only now.
+  const kind = stats.isFile() ? 'file' : isatty(fd) ? 'terminal' : 'device'
+  const own = kind === 'terminal' ? reopenTerminal(fd) : fd
+  let mustEmpty = replace && kind === 'file'
   return {
-    isTerminal,
-    isFile,
-    send,
-    close: async () => void (isFile && (await promisify(close)(fd))),
+    kind,
+    async write(bytes) {
+      if (mustEmpty) await promisify(ftruncate)(fd, 0)
+      mustEmpty = false
+      await writeAll(own, bytes)
+    },
+    // A network file system may report a failed write only now.
+    close: () => promisify(close)(fd),
   }
 }
 
@@ -87,25 +71,20 @@ export function descriptor(fd: number, { replace = false } = {}): Destination {
 export function compressing(inner: Destination): Destination {
   const output: Buffer[] = []
   let stream: Gzip | undefined
-  // Not before it is needed: of a series of files, many may wait for their turn.
+  // Made at the first write: of a series of files, many may wait for their turn.
   const gzip = (): Gzip =>
     (stream ??= createGzip({ flush: zlib.Z_SYNC_FLUSH }).on('data', (chunk: Buffer) =>
       output.push(chunk),
     ))
-  async function pass(): Promise<void> {
-    const bytes = Buffer.concat(output.splice(0))
-    for (let at = 0; at < bytes.length;) at += await inner.send(bytes.subarray(at))
-  }
   return {
-    ...inner,
-    async send(bytes) {
+    kind: inner.kind,
+    async write(bytes) {
       await new Promise((resolve) => gzip().write(bytes, resolve))
-      await pass()
-      return bytes.length
+      await inner.write(Buffer.concat(output.splice(0)))
     },
     async close() {
       await finished(gzip().end())
-      await pass()
+      await inner.write(Buffer.concat(output))
       await inner.close()
     },
   }

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-// First, before the time that the others take to load.
+// First, so that SIGUSR1 has its listener while the other modules load.
 import { onCountsSignal } from './signals.js'
 
 import { readFileSync } from 'node:fs'
@@ -43,7 +43,8 @@ async function dump(settings: Settings, version: string): Promise<boolean> {
     : undefined
   const output = new Output(settings, stdout, file)
 
-  // Not before this: opening a named pipe waits for its other end, and a signal must end that.
+  // Signals are caught only from here on. Opening a named pipe blocks until its other end is
+  // opened, and a signal must still be able to kill ipodump meanwhile.
   const stop = new AbortController()
   const stopped = new Promise<void>((resolve) =>
     stop.signal.addEventListener('abort', () => resolve()),
@@ -56,7 +57,8 @@ async function dump(settings: Settings, version: string): Promise<boolean> {
     })
   }
 
-  const showsProgress = stderr.isTerminal && !output.printsToTerminal && process.env.TERM !== 'dumb'
+  const showsProgress =
+    stderr.kind === 'terminal' && !output.printsToTerminal && process.env.TERM !== 'dumb'
   const run: Run = {
     settings,
     output,
@@ -93,8 +95,8 @@ async function dump(settings: Settings, version: string): Promise<boolean> {
 async function print(text: string): Promise<void> {
   stdout.print(text)
   await stdout.flush(signalled.signal)
-  if (stdout.error && !stdout.readerLeft)
-    throw failure('cannot write standard output', stdout.error)
+  if (stdout.errored && !stdout.readerLeft)
+    throw failure('cannot write standard output', stdout.errored)
 }
 
 /** Gives whether a socket can be opened. */
@@ -110,7 +112,7 @@ async function main(): Promise<void> {
   process
     .removeAllListeners('warning')
     .on('warning', ({ code, message }: NodeJS.ErrnoException) => {
-      // That one advises programmers. Ours is a line among the counts.
+      // That warning is advice for programmers. ipodump reports expired packets among its counts.
       if (code !== 'IPOPTION_HOLD_EXPIRED') tell(`ipodump: ${message}`)
     })
   let status = 0

@@ -10,7 +10,7 @@ import type { Sink } from './sink.js'
 import { counted } from './text.js'
 
 function wantsColour(sink: Sink): boolean {
-  return sink.isTerminal && !process.env.NO_COLOR && process.env.TERM !== 'dumb'
+  return sink.kind === 'terminal' && !process.env.NO_COLOR && process.env.TERM !== 'dumb'
 }
 
 export class Output {
@@ -39,10 +39,10 @@ export class Output {
   }
 
   get printsToTerminal(): boolean {
-    return this.#format !== undefined && this.#stdout.isTerminal
+    return this.#format !== undefined && this.#stdout.kind === 'terminal'
   }
 
-  /** Bytes that wait for the slower of the two. */
+  /** Bytes that wait for standard output or for the capture files, whichever is more. */
   get backlog(): number {
     const files = this.#file?.targets.reduce((sum, { sink }) => sum + sink.backlog, 0)
     return Math.max(this.#stdout.backlog, files ?? 0)
@@ -55,7 +55,7 @@ export class Output {
 
   /** Calls `listener` when writing fails, the reader goes away or the last file is full. */
   onEnd(listener: () => void): void {
-    this.#stdout.onError = listener
+    this.#stdout.on('error', listener)
     if (this.#file) this.#file.onEnd = listener
   }
 
@@ -65,7 +65,7 @@ export class Output {
     this.#hasBegun = true
   }
 
-  /** Takes note of a packet, whether or not it is shown. */
+  /** Gives a packet to --sessions, whether or not it is shown. */
   note(packet: CapturedPacket): void {
     this.#sessions?.add(packet)
   }
@@ -84,7 +84,7 @@ export class Output {
 
   async drainTo(bytes: number): Promise<void> {
     const targets = this.#targets
-    // Of a series of files, all but the last are completed.
+    // The earlier files of a series are written to their end.
     for (const { sink } of targets) {
       await sink.drainTo(sink === this.#stdout || sink === targets.at(-1)!.sink ? bytes : 0)
     }
@@ -97,8 +97,8 @@ export class Output {
       for (const line of sessionLines(this.#sessions, this.#json)) this.#stdout.print(line)
     }
     await Promise.all([this.#file?.finish(hurry), this.#stdout.flush(hurry)])
-    const failed = this.#targets.find(({ sink }) => sink.error && !sink.readerLeft)
-    if (failed) throw failure(`cannot write ${failed.name}`, failed.sink.error)
+    const failed = this.#targets.find(({ sink }) => sink.errored && !sink.readerLeft)
+    if (failed) throw failure(`cannot write ${failed.name}`, failed.sink.errored)
     return this.backlog
   }
 }

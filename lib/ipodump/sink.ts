@@ -1,116 +1,96 @@
-// Output that never blocks the event loop, which also gives the verdicts.
-import { setImmediate as nextTurn, setTimeout as delay } from 'node:timers/promises'
+// One output of ipodump. It never blocks the event loop, which also has to give the verdicts.
+import { once } from 'node:events'
+import { Writable } from 'node:stream'
+import { finished } from 'node:stream/promises'
+import { setTimeout as delay } from 'node:timers/promises'
 import type { Destination } from './destination.js'
 import { Printer } from './printer.js'
 
 /** After a signal, how long a pipe or terminal may take nothing before it is given up. */
 const PATIENCE_MS = 2000
 
-/** The buffers of closed sinks, for the next file of a series. As garbage they would linger. */
-const idle: Printer[] = []
-const IDLE_MAX = 4
+/** The most bytes in one write, so that a slow reader's progress shows within that time. */
+const PIECE = { pipe: 64 << 10, terminal: 1 << 10, file: Infinity, device: Infinity }
 
-export class Sink {
-  /** Why writing ended. All that is written after that is discarded. */
-  error: NodeJS.ErrnoException | undefined
-  onError = (): void => {}
-  readonly isTerminal: boolean
-  readonly isFile: boolean
-  readonly #destination: Destination
-  // Two buffers take turns, so that steady output allocates nothing.
-  #filling = idle.pop() ?? new Printer()
-  #spare = idle.pop() ?? new Printer()
-  #sending = 0
-  #sent = 0
-  #pump: Promise<void> | undefined
-  #progressed = (): void => {}
+/** Batches that have been written, for reuse. As garbage, their buffers would pile up. */
+const spares: Printer[] = []
+const SPARES_MAX = 4
+
+/** After an error it discards all output. It emits `progress` when a write has ended. */
+export class Sink extends Writable {
+  readonly kind: Destination['kind']
+  /** Collects output until the event loop turns and the previous batch is written. */
+  #batch: Printer | undefined
 
   constructor(destination: Destination) {
-    this.#destination = destination
-    this.isTerminal = destination.isTerminal
-    this.isFile = destination.isFile
+    super({
+      write: (bytes: Buffer, _, done) => void destination.write(bytes).then(() => done(), done),
+      final: (done) => void destination.close().then(() => done(), done),
+    })
+    this.kind = destination.kind
+    // Callers find the error in `errored`.
+    this.on('error', () => {})
   }
 
   /** How many bytes wait to be written. */
   get backlog(): number {
-    return this.#filling.length + this.#sending
+    return this.errored ? 0 : this.writableLength + (this.#batch?.length ?? 0)
   }
 
   /** Whether the error only means that the reader has gone. */
   get readerLeft(): boolean {
-    const code = this.error?.code
-    return code === 'EPIPE' || code === 'ECONNRESET' || (code === 'EIO' && this.isTerminal)
+    const code = (this.errored as NodeJS.ErrnoException | null)?.code
+    return code === 'EPIPE' || code === 'ECONNRESET' || (code === 'EIO' && this.kind === 'terminal')
   }
 
-  /** What is put there before the next turn of the event loop is written. */
+  /** Where to put output. Do not keep it past this turn of the event loop. */
   printer(): Printer {
-    if (this.error) return new Printer()
-    this.#pump ??= this.#run()
-    return this.#filling
+    if (this.#batch) return this.#batch
+    setImmediate(() => this.#send())
+    return (this.#batch = spares.pop() ?? new Printer())
   }
 
   print(text: string): void {
     this.printer().text(text)
   }
 
-  write(bytes: Uint8Array): void {
-    this.printer().append(bytes)
-  }
-
-  /** Waits until the backlog is at most `bytes`. One caller at a time. */
+  /** Waits until the backlog is at most `bytes`. */
   async drainTo(bytes: number): Promise<void> {
-    while (this.backlog > bytes) await new Promise<void>((resolve) => (this.#progressed = resolve))
+    while (this.backlog > bytes) await once(this, 'progress').catch(() => {})
   }
 
   /** Waits until all is written; once `hurry` is aborted, only as long as the reader reads. */
   async flush(hurry?: AbortSignal): Promise<void> {
-    while (this.#pump) {
-      const before = this.#sent
-      const hurried = hurry?.aborted
-      await (this.isFile ? this.#pump : Promise.race([this.#pump, delay(PATIENCE_MS)]))
-      if (hurried && !this.isFile && this.#sent === before) return
+    while (this.backlog) {
+      const mayGiveUp = hurry?.aborted && this.kind !== 'file'
+      try {
+        await once(this, 'progress', { signal: AbortSignal.timeout(PATIENCE_MS) })
+      } catch {
+        if (mayGiveUp) return
+      }
     }
   }
 
-  /** As `flush`, and then ends the destination unless that was given up. */
+  /** Flushes, and then closes the destination unless that was given up. */
   async close(hurry?: AbortSignal): Promise<void> {
     await this.flush(hurry)
-    if (this.#pump || this.error) return
-    if (idle.length < IDLE_MAX) idle.push(this.#filling, this.#spare)
-    this.#filling = new Printer()
-    this.#spare = new Printer()
-    const closing = this.#destination.close().catch((error: unknown) => this.#fail(error))
-    await (this.isFile ? closing : Promise.race([closing, delay(PATIENCE_MS)]))
+    if (this.backlog || this.errored) return
+    const closed = finished(this.end()).catch(() => {})
+    await (this.kind === 'file' ? closed : Promise.race([closed, delay(PATIENCE_MS)]))
   }
 
-  #fail(error: unknown): void {
-    this.error = error as NodeJS.ErrnoException
-    this.#filling.length = this.#sending = 0
-    this.onError()
-  }
-
-  async #run(): Promise<void> {
-    // Let the rest of this batch of packets join the first.
-    await nextTurn()
-    try {
-      while (this.#filling.length) {
-        const full = this.#filling
-        const { bytes, length } = full
-        this.#filling = this.#spare
-        this.#spare = full
-        this.#sending = length
-        full.length = 0
-        while (this.#sending) {
-          const sent = await this.#destination.send(bytes.subarray(length - this.#sending, length))
-          this.#sending -= sent
-          this.#sent += sent
-          this.#progressed()
-        }
-      }
-    } catch (error) {
-      this.#fail(error)
+  #send(): void {
+    if (this.writableLength && !this.errored) return void this.once('progress', () => this.#send())
+    const batch = this.#batch!
+    this.#batch = undefined
+    const { bytes, length } = batch
+    batch.length = 0
+    for (let at = 0; at < length && !this.errored; at += PIECE[this.kind]) {
+      const end = Math.min(at + PIECE[this.kind], length)
+      this.write(bytes.subarray(at, end), () => {
+        if (end === length && spares.length < SPARES_MAX) spares.push(batch)
+        this.emit('progress')
+      })
     }
-    this.#pump = undefined
-    this.#progressed()
   }
 }

@@ -2,6 +2,7 @@
 import { once } from 'node:events'
 import { closeSync, existsSync, openSync, readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
+import { setTimeout as delay } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib'
 import { A, alert, bytes, ip, option, pattern, rtcp, times, udp } from '../support/packets.mjs'
 import { cannotChangeUser } from '../ipodump/programs.mjs'
@@ -229,6 +230,21 @@ test('a reader that stops holds the input back, and a signal still ends it', asy
   t.equal(await child.ended, 0)
   await until(() => /not written: the output is blocked/.test(child.errors))
   t.ok(parseInt(child.errors) < 30_000, child.errors)
+})
+
+test('after a signal, a reader that is slow but reads gets all that was matched', async (t) => {
+  const child = startIpodump(t, ['-r', scratch(t)('in', LONG)])
+  await once(child.stdout, 'readable')
+  child.kill('SIGTERM')
+  const slowUntil = Date.now() + 5000
+  let text = ''
+  for await (const piece of child.stdout) {
+    text += piece
+    if (Date.now() < slowUntil) await delay(400)
+  }
+  await until(() => /matched/.test(child.errors))
+  t.equal(linesOf(text).length, parseInt(child.errors))
+  t.notMatch(child.errors, /blocked/)
 })
 
 test('a slow reader gets every line, in order', async (t) => {
