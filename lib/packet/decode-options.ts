@@ -191,9 +191,6 @@ function decode6(data: Uint8Array, at: number, length: number): Decoded {
   }
 }
 
-// lib/socket/replacement.ts imports it from here.
-export { optionLength }
-
 /** Why the walk cannot step over the option at `at`. */
 function lengthError(data: Uint8Array, at: number, family: Family): string {
   const claimedEnd = optionsEnd(data, family)
