@@ -1,8 +1,15 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
 /*
  * Fragments: where one belongs in its datagram, whether it agrees with the
- * others, and how the headers change when a datagram is joined or cut.
- * Keeping the fragments, and for how long, is the caller's part.
+ * others, how many may wait, and how the headers change when a datagram is
+ * joined or split. Each back end stores the fragments itself, by these rules:
+ *
+ * - A datagram counts as one packet, once it is complete or given up.
+ * - When it is given up, its fragments take the fallback, and so do those still
+ *   to come. It is forgotten once all its data has come, or after holdMs.
+ * - A repeated fragment waits with the others, and takes the fallback with
+ *   them. If the datagram is delivered, the repeat is discarded, since the
+ *   socket has not seen its bytes.
  */
 #ifndef IPOPTION_FRAGMENT_H
 #define IPOPTION_FRAGMENT_H
@@ -12,6 +19,10 @@
 #define IPOPTION_MORE4		0x2000U
 #define IPOPTION_OFFSET4	0x1fffU
 #define IPOPTION_FRAGMENT_HEADER 8U	/* its size, in IPv6 */
+
+/* The modules search both under a socket's lock, so both are small. */
+#define IPOPTION_DATAGRAMS_MAX	256U	/* incomplete ones in a socket */
+#define IPOPTION_FRAGMENTS_MAX	256U	/* of one datagram, repeats included */
 
 /*
  * The same for all fragments of one datagram. It has no padding: two keys compare as memory.
@@ -143,6 +154,22 @@ static inline enum ipoption_fit ipoption_fragment_fit(const struct ipoption_frag
 		return IPOPTION_FIT_REPEAT;
 	return start < fragment->end && fragment->start < end ? IPOPTION_FIT_CONTRADICTION :
 								IPOPTION_FIT_NEW;
+}
+
+/* Whether a fragment makes its datagram count as failed, when @count others already wait. */
+static inline int ipoption_reassembly_fails(enum ipoption_fit fit, uint32_t count)
+{
+	return fit == IPOPTION_FIT_CONTRADICTION || count >= IPOPTION_FRAGMENTS_MAX;
+}
+
+/*
+ * Whether a socket must give up its oldest datagram, as queue_full, before it keeps a fragment.
+ * @datagrams and @bytes include that fragment. Half the queue stays free for whole packets.
+ */
+static inline int ipoption_reassembly_crowded(uint32_t datagrams, uint64_t bytes,
+					      uint32_t queue_bytes)
+{
+	return datagrams > IPOPTION_DATAGRAMS_MAX || bytes > queue_bytes / 2;
 }
 
 /* Counts a fragment that is no repeat. Returns whether the datagram is then complete. */

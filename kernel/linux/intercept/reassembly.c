@@ -17,10 +17,6 @@
 #include "../socket/budget.h"
 #include "reassembly.h"
 
-/* Both bound a search that runs under the socket's lock. */
-#define IPOPTION_DATAGRAMS_MAX	256
-#define IPOPTION_FRAGMENTS_MAX	256
-
 struct datagram {
 	struct list_head node;
 	struct list_head fragments;	/* ipoption_queued; none once it is given up */
@@ -220,8 +216,8 @@ static void make_room(struct ipoption_sock *sock, const struct datagram *keep, u
 	struct datagram *oldest, *next;
 
 	list_for_each_entry_safe(oldest, next, &sock->datagrams, node) {
-		if (sock->datagram_count <= IPOPTION_DATAGRAMS_MAX &&
-		    sock->fragment_bytes + bytes <= sock->config.queue_bytes / 2)
+		if (!ipoption_reassembly_crowded(sock->datagram_count, sock->fragment_bytes + bytes,
+						 sock->config.queue_bytes))
 			break;
 		if (oldest != keep)
 			forget(sock, oldest, &sock->stats.queue_full, batch);
@@ -234,7 +230,7 @@ static u64 *keep(struct ipoption_sock *sock, struct datagram *datagram, enum ipo
 {
 	struct ipoption_queued *queued;
 
-	if (fit == IPOPTION_FIT_CONTRADICTION || datagram->count == IPOPTION_FRAGMENTS_MAX)
+	if (ipoption_reassembly_fails(fit, datagram->count))
 		return &sock->stats.failed;
 	if (!charge(sock, datagram, bytes))
 		return &sock->stats.queue_full;

@@ -1,70 +1,21 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /* The packet keeps its skb, and with it all that says where it came from. */
-#include <linux/icmp.h>
-#include <linux/icmpv6.h>
 #include <net/ipv6.h>
 
+#include "../../common/flow.h"
 #include "../../common/replacement.h"
 #include "replace.h"
 
-struct replacement {
-	const u8 *bytes;
-	u32 length;
-	struct ipoption_class cls;
-};
-
-static bool same_bytes(const struct ipoption_packet *old, const struct replacement *new,
-		       u32 offset, u32 length)
+/* If there is no memory to make the old headers contiguous, the answer is the safe one: no. */
+static bool same_flow(const struct ipoption_packet *old, const u8 *bytes, u32 length,
+		      const struct ipoption_class *cls)
 {
-	u32 old_at = old->cls.transport_at + offset, new_at = new->cls.transport_at + offset;
+	u8 version = old->state.family->version;
+	struct sk_buff *skb = old->skb;
 
-	return pskb_may_pull(old->skb, old_at + length) && new_at + length <= new->length &&
-	       !memcmp(old->skb->data + old_at, new->bytes + new_at, length);
-}
-
-/* An error belongs to the connection of the packet that it quotes. */
-static bool same_icmp(const struct ipoption_packet *old, const struct replacement *new)
-{
-	u32 length;
-	u8 type;
-
-	if (!same_bytes(old, new, 0, 2) || !same_bytes(old, new, 4, 2))
-		return false;
-	type = new->bytes[new->cls.transport_at];
-	if (!(new->cls.protocol == IPPROTO_ICMP ? icmp_is_err(type) : icmpv6_is_err(type)))
-		return true;
-	length = new->length - new->cls.transport_at;
-	return length == old->skb->len - old->cls.transport_at && same_bytes(old, new, 0, length);
-}
-
-/* Whether connection tracking would give both packets the same tuple. */
-static bool same_flow(const struct ipoption_packet *old, const struct replacement *new)
-{
-	u32 fragment = IPOPTION_C_FRAGMENT | IPOPTION_C_LATER;
-	bool v4 = old->state.family->version == 4;
-	u32 addresses = v4 ? offsetof(struct iphdr, saddr) : offsetof(struct ipv6hdr, saddr);
-
-	if (memcmp(old->skb->data + addresses, new->bytes + addresses, v4 ? 8 : 32) ||
-	    old->cls.protocol != new->cls.protocol || ((old->cls.flags ^ new->cls.flags) & fragment))
-		return false;
-	if (new->cls.flags & IPOPTION_C_LATER)
-		return true;
-
-	switch (new->cls.protocol) {
-	case IPPROTO_TCP:
-	case IPPROTO_UDP:
-	case IPPROTO_UDPLITE:
-	case IPPROTO_SCTP:
-	case IPPROTO_DCCP:
-		return same_bytes(old, new, 0, 4);
-	case IPPROTO_GRE:
-		return same_bytes(old, new, 0, 8);
-	case IPPROTO_ICMP:
-	case IPPROTO_ICMPV6:
-		return same_icmp(old, new);
-	default:
-		return true;
-	}
+	return pskb_may_pull(skb, ipoption_flow_span(skb->len, &old->cls)) &&
+	       ipoption_flow_equal(ipoption_flow_of(skb->data, skb->len, version, &old->cls),
+				   ipoption_flow_of(bytes, length, version, cls));
 }
 
 /* Whether every filter gives both packets of one flow the same answer. */
@@ -126,26 +77,24 @@ int ipoption_replace(struct sk_buff *skb, struct ipoption_state *state, const u8
 	u8 ttl = ipoption_ttl(bytes, version), tos = ipoption_tos(bytes, version);
 	/* Classifying sets all that is read. */
 	struct ipoption_packet old __uninitialized;
-	struct replacement new __uninitialized;
+	struct ipoption_class cls __uninitialized;
 	bool flow_stays;
 
 	old.state.family = state->family;
 	old.state.flags = 0;
 	old.skb = skb;
 	ipoption_packet_classify(&old);
-	new.bytes = bytes;
-	new.length = length;
 	if (length < (version == 4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)) ||
 	    !ipoption_linux_accepts(bytes, version))
 		return -EBADMSG;
-	ipoption_classify(bytes, length, version, &new.cls);
-	flow_stays = same_flow(&old, &new);
+	ipoption_classify(bytes, length, version, &cls);
+	flow_stays = same_flow(&old, bytes, length, &cls);
 	if (resize(skb, length))
 		return -ENOMEM;
 
 	if (!flow_stays)
 		state->flags |= IPOPTION_P_NEW_FLOW;
-	else if (!same_class(&old.cls, &new.cls))
+	else if (!same_class(&old.cls, &cls))
 		state->flags |= IPOPTION_P_MORE;
 	if (ttl != ipoption_ttl(skb->data, version))
 		state->arrival.ttl = ttl;
@@ -159,6 +108,6 @@ int ipoption_replace(struct sk_buff *skb, struct ipoption_state *state, const u8
 	if (version == 4)
 		skb_set_transport_header(skb, ip_hdrlen(skb));
 	else
-		mark_headers6(skb, &new.cls);
+		mark_headers6(skb, &cls);
 	return 0;
 }
