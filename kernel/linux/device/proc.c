@@ -7,7 +7,7 @@
 #include "../socket/socket.h"
 #include "proc.h"
 
-#define IPOPTION_COUNTERS	(offsetof(struct ipoption_stats, reserved) / sizeof(u64))
+#define IPOPTION_COUNTERS	(offsetof(struct ipoption_stats, expired_id) / sizeof(u64))
 
 static void show_counters(struct seq_file *file, const struct ipoption_stats *stats)
 {
