@@ -12,11 +12,11 @@ SRCS=		ipoption_allmulti.c \
 		ipoption_mbuf.c \
 		ipoption_module.c \
 		ipoption_packet.c \
-		ipoption_pcb.c \
 		ipoption_pcbinfo.c \
 		ipoption_read.c \
 		ipoption_reass.c \
 		ipoption_send.c \
+		ipoption_sock.c \
 		ipoption_table.c \
 		ipoption_turn.c \
 		ipoption_verdict.c \

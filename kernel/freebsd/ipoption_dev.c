@@ -20,42 +20,42 @@ static void
 ipoption_close(void *arg)
 {
 	ipoption_detach(arg);
-	ipoption_pcb_free(arg);
+	ipoption_sock_free(arg);
 }
 
 static int
 ipoption_open(struct cdev *dev __unused, int flags __unused, int type __unused,
     struct thread *td)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	int error;
 
 	error = priv_check(td, PRIV_NETINET_DIVERT);
 	if (error != 0)
 		return (error);
 	/* The file holds the opener's credentials, and they hold the VNET. */
-	pcb = ipoption_pcb_alloc(TD_TO_VNET(td));
-	pcb->fibnum = td->td_proc->p_fibnum;
-	error = ipoption_attach(pcb);
+	sock = ipoption_sock_alloc(TD_TO_VNET(td));
+	sock->fibnum = td->td_proc->p_fibnum;
+	error = ipoption_attach(sock);
 	if (error != 0) {
-		ipoption_pcb_free(pcb);
+		ipoption_sock_free(sock);
 		return (error);
 	}
-	error = devfs_set_cdevpriv(pcb, ipoption_close);
+	error = devfs_set_cdevpriv(sock, ipoption_close);
 	if (error != 0)
-		ipoption_close(pcb);
+		ipoption_close(sock);
 	return (error);
 }
 
 static int
 ipoption_read(struct cdev *dev __unused, struct uio *uio, int flags)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	int error;
 
-	error = devfs_get_cdevpriv((void **)&pcb);
+	error = devfs_get_cdevpriv((void **)&sock);
 	if (error == 0)
-		error = ipoption_receive(pcb, uio, UINT_MAX,
+		error = ipoption_receive(sock, uio, UINT_MAX,
 		    (flags & O_NONBLOCK) == 0, false);
 	return (error == ESHUTDOWN ? 0 : error);
 }
@@ -63,14 +63,14 @@ ipoption_read(struct cdev *dev __unused, struct uio *uio, int flags)
 static int
 ipoption_write(struct cdev *dev __unused, struct uio *uio, int flags __unused)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	ssize_t size;
 	int error;
 
 	size = uio->uio_resid;
-	error = devfs_get_cdevpriv((void **)&pcb);
+	error = devfs_get_cdevpriv((void **)&sock);
 	if (error == 0)
-		error = ipoption_verdicts_apply(pcb, uio, NULL);
+		error = ipoption_verdicts_apply(sock, uio, NULL);
 	return (uio->uio_resid != size ? 0 : error);
 }
 
@@ -103,7 +103,7 @@ ipoption_exchange_fail(struct ipoption_exchange *x, int error)
 }
 
 static int
-ipoption_exchange(struct ipoption_pcb *pcb, struct ipoption_exchange *x)
+ipoption_exchange(struct ipoption_sock *sock, struct ipoption_exchange *x)
 {
 	struct iovec iov;
 	struct uio uio;
@@ -117,7 +117,7 @@ ipoption_exchange(struct ipoption_pcb *pcb, struct ipoption_exchange *x)
 	error = ipoption_uio_init(&uio, &iov, x->verdicts, x->verdicts_size,
 	    UIO_WRITE);
 	if (error == 0)
-		error = ipoption_verdicts_apply(pcb, &uio, x);
+		error = ipoption_verdicts_apply(sock, &uio, x);
 	x->filled = x->verdicts_size - uio.uio_resid;
 	if (error == 0)
 		error = ipoption_uio_init(&uio, &iov, x->records,
@@ -127,7 +127,7 @@ ipoption_exchange(struct ipoption_pcb *pcb, struct ipoption_exchange *x)
 
 	room = uio.uio_resid;
 	if (room != 0)
-		error = ipoption_receive(pcb, &uio,
+		error = ipoption_receive(sock, &uio,
 		    x->max_records != 0 ? x->max_records : UINT_MAX,
 		    (x->flags & IPOPTION_X_WAIT) != 0, true);
 	if (error == EFAULT)
@@ -136,20 +136,20 @@ ipoption_exchange(struct ipoption_pcb *pcb, struct ipoption_exchange *x)
 
 	if (error == EMSGSIZE)
 		x->events |= IPOPTION_EV_TOO_SMALL;
-	mtx_lock(&pcb->mtx);
-	if (pcb->expired)
+	mtx_lock(&sock->mtx);
+	if (sock->expired)
 		x->events |= IPOPTION_EV_EXPIRED;
-	if (pcb->closed)
+	if (sock->closed)
 		x->events |= IPOPTION_EV_SHUTDOWN;
-	if (!TAILQ_EMPTY(&pcb->unread))
+	if (!TAILQ_EMPTY(&sock->unread))
 		x->events |= IPOPTION_EV_MORE;
-	pcb->expired = false;
-	mtx_unlock(&pcb->mtx);
+	sock->expired = false;
+	mtx_unlock(&sock->mtx);
 	return (0);
 }
 
 static int
-ipoption_send_one(struct ipoption_pcb *pcb, const struct ipoption_send *send)
+ipoption_send_one(struct ipoption_sock *sock, const struct ipoption_send *send)
 {
 	struct iovec iov;
 	struct uio uio;
@@ -161,17 +161,17 @@ ipoption_send_one(struct ipoption_pcb *pcb, const struct ipoption_send *send)
 			return (EINVAL);
 	error = ipoption_uio_init(&uio, &iov, send->data, send->length,
 	    UIO_WRITE);
-	return (error != 0 ? error : ipoption_send(pcb, send, &uio));
+	return (error != 0 ? error : ipoption_send(sock, send, &uio));
 }
 
 static int
 ipoption_ioctl(struct cdev *dev __unused, u_long command, caddr_t data,
     int flags __unused, struct thread *td __unused)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	int error;
 
-	error = devfs_get_cdevpriv((void **)&pcb);
+	error = devfs_get_cdevpriv((void **)&sock);
 	if (error != 0)
 		return (error);
 
@@ -185,23 +185,23 @@ ipoption_ioctl(struct cdev *dev __unused, u_long command, caddr_t data,
 		};
 		return (0);
 	case IPOPTION_IOC_SET_CONFIG:
-		return (ipoption_configure(pcb, (void *)data));
+		return (ipoption_configure(sock, (void *)data));
 	case IPOPTION_IOC_GET_CONFIG:
-		mtx_lock(&pcb->mtx);
-		*(struct ipoption_config *)data = pcb->config;
-		mtx_unlock(&pcb->mtx);
+		mtx_lock(&sock->mtx);
+		*(struct ipoption_config *)data = sock->config;
+		mtx_unlock(&sock->mtx);
 		return (0);
 	case IPOPTION_IOC_GET_STATS:
-		mtx_lock(&pcb->mtx);
-		*(struct ipoption_stats *)data = pcb->stats;
-		mtx_unlock(&pcb->mtx);
+		mtx_lock(&sock->mtx);
+		*(struct ipoption_stats *)data = sock->stats;
+		mtx_unlock(&sock->mtx);
 		return (0);
 	case IPOPTION_IOC_EXCHANGE:
-		return (ipoption_exchange(pcb, (void *)data));
+		return (ipoption_exchange(sock, (void *)data));
 	case IPOPTION_IOC_SEND:
-		return (ipoption_send_one(pcb, (void *)data));
+		return (ipoption_send_one(sock, (void *)data));
 	case IPOPTION_IOC_SHUTDOWN:
-		ipoption_shutdown(pcb);
+		ipoption_shutdown(sock);
 		return (0);
 	/* fcntl(F_SETFL) asks for both. The file keeps O_NONBLOCK for us. */
 	case FIONBIO:
@@ -216,30 +216,30 @@ ipoption_ioctl(struct cdev *dev __unused, u_long command, caddr_t data,
 static int
 ipoption_poll(struct cdev *dev __unused, int events, struct thread *td)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	int ready;
 
-	if (devfs_get_cdevpriv((void **)&pcb) != 0)
+	if (devfs_get_cdevpriv((void **)&sock) != 0)
 		return (POLLHUP);
 
 	ready = events & (POLLOUT | POLLWRNORM);
-	mtx_lock(&pcb->mtx);
-	if (pcb->closed)
+	mtx_lock(&sock->mtx);
+	if (sock->closed)
 		ready |= POLLHUP;
-	if (ipoption_pcb_readable(pcb))
+	if (ipoption_sock_readable(sock))
 		ready |= events & (POLLIN | POLLRDNORM);
 	if (ready == 0)
-		selrecord(td, &pcb->select);
-	mtx_unlock(&pcb->mtx);
+		selrecord(td, &sock->select);
+	mtx_unlock(&sock->mtx);
 	return (ready);
 }
 
 static void
 ipoption_knote_detach(struct knote *kn)
 {
-	struct ipoption_pcb *pcb = kn->kn_hook;
+	struct ipoption_sock *sock = kn->kn_hook;
 
-	knlist_remove(&pcb->select.si_note, kn, 0);
+	knlist_remove(&sock->select.si_note, kn, 0);
 }
 
 /* The data of a read event is the size of the next record. */
@@ -247,16 +247,16 @@ static int
 ipoption_knote_event(struct knote *kn, long hint __unused)
 {
 	struct ipoption_entry *entry;
-	struct ipoption_pcb *pcb = kn->kn_hook;
+	struct ipoption_sock *sock = kn->kn_hook;
 
-	if (pcb->closed)
+	if (sock->closed)
 		kn->kn_flags |= EV_EOF;
 	if (kn->kn_filter == EVFILT_WRITE)
 		return (1);
-	entry = TAILQ_FIRST(&pcb->unread);
+	entry = TAILQ_FIRST(&sock->unread);
 	kn->kn_data = entry == NULL ? 0 : sizeof(struct ipoption_record) +
 	    IPOPTION_ALIGN(entry->packet.length);
-	return (pcb->closed || ipoption_pcb_readable(pcb));
+	return (sock->closed || ipoption_sock_readable(sock));
 }
 
 static struct filterops ipoption_filterops = {
@@ -268,17 +268,17 @@ static struct filterops ipoption_filterops = {
 static int
 ipoption_kqfilter(struct cdev *dev __unused, struct knote *kn)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	int error;
 
-	error = devfs_get_cdevpriv((void **)&pcb);
+	error = devfs_get_cdevpriv((void **)&sock);
 	if (error != 0)
 		return (error);
 	if (kn->kn_filter != EVFILT_READ && kn->kn_filter != EVFILT_WRITE)
 		return (EINVAL);
 	kn->kn_fop = &ipoption_filterops;
-	kn->kn_hook = pcb;
-	knlist_add(&pcb->select.si_note, kn, 0);
+	kn->kn_hook = sock;
+	knlist_add(&sock->select.si_note, kn, 0);
 	return (0);
 }
 

@@ -127,7 +127,8 @@ ipoption_inet6_is_transit(const struct ipoption_packet *packet)
 	if (!ipoption_inet6_acceptable((uint8_t *)ip6, packet->ifp))
 		return (false);
 	if (IN6_IS_ADDR_MULTICAST(&ip6->ip6_dst))
-		return (IPOPTION_MROUTING6 && IPV6_ADDR_MC_SCOPE(&ip6->ip6_dst) >
+		return (IPOPTION_MROUTING6 &&
+		    IPV6_ADDR_MC_SCOPE(&ip6->ip6_dst) >
 		    IPV6_ADDR_SCOPE_LINKLOCAL);
 	return (V_ip6_forwarding != 0 && !ipoption_inet6_is_ours(m) &&
 	    !ipoption_inet6_has_mld_alert(packet) &&

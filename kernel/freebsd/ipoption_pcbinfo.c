@@ -22,8 +22,8 @@
 static struct sx ipoption_config_sx;
 SX_SYSINIT(ipoption_config, &ipoption_config_sx, "ipoption config");
 
-static LIST_HEAD(, ipoption_pcb) ipoption_pcbs =
-    LIST_HEAD_INITIALIZER(ipoption_pcbs);
+static LIST_HEAD(, ipoption_sock) ipoption_socks =
+    LIST_HEAD_INITIALIZER(ipoption_socks);
 static uint64_t ipoption_serial;
 static bool ipoption_unloading;
 
@@ -74,9 +74,9 @@ ipoption_pcbinfo_destroy(struct ipoption_pcbinfo *pcbinfo)
 	ipoption_hooks_remove(pcbinfo);
 	/* pfil does not wait for the hooks that are running. */
 	NET_EPOCH_WAIT();
-	ipoption_pcb_close(pcbinfo->local, NULL);
+	ipoption_sock_close(pcbinfo->local, NULL);
 	callout_drain(&pcbinfo->local->timer);
-	ipoption_pcb_free(pcbinfo->local);
+	ipoption_sock_free(pcbinfo->local);
 	ipoption_table_free(pcbinfo->table);
 	free(pcbinfo, M_IPOPTION);
 }
@@ -90,8 +90,8 @@ ipoption_pcbinfo_create(const struct ipoption_family *family)
 	pcbinfo = malloc(sizeof(*pcbinfo), M_IPOPTION, M_WAITOK | M_ZERO);
 	pcbinfo->family = family;
 	pcbinfo->jailed = !IS_DEFAULT_VNET(curvnet);
-	LIST_INIT(&pcbinfo->turns);
-	pcbinfo->local = ipoption_pcb_alloc(curvnet);
+	LIST_INIT(&pcbinfo->pcbs);
+	pcbinfo->local = ipoption_sock_alloc(curvnet);
 	pcbinfo->local->pcbinfo = pcbinfo;
 	pcbinfo->local->config.flags = IPOPTION_F_FALLBACK_DROP;
 	pcbinfo->local->config.hold_ms = IPOPTION_LOCAL_REASS_MS;
@@ -104,30 +104,30 @@ ipoption_pcbinfo_create(const struct ipoption_family *family)
 	return (error);
 }
 
-static struct ipoption_turn *
+static struct ipoption_pcb *
 ipoption_group_find(struct ipoption_pcbinfo *pcbinfo, const char *name)
 {
-	struct ipoption_turn *turn;
+	struct ipoption_pcb *pcb;
 
 	if (pcbinfo == NULL || name[0] == '\0')
 		return (NULL);
-	LIST_FOREACH(turn, &pcbinfo->turns, link)
-		if (strcmp(turn->group, name) == 0)
+	LIST_FOREACH(pcb, &pcbinfo->pcbs, link)
+		if (strcmp(pcb->group, name) == 0)
 			break;
-	return (turn);
+	return (pcb);
 }
 
-/* Sets the filter's interface. A name that the turn has needs no link now. */
+/* Sets the filter's interface. A name that the PCB has needs no link now. */
 static int
-ipoption_resolve(const struct ipoption_turn *turn, const char *ifname,
+ipoption_resolve(const struct ipoption_pcb *pcb, const char *ifname,
     struct ipoption_filter *filter)
 {
 	struct ifnet *ifp;
 
 	if (ifname[0] == '\0')
 		return (0);
-	if (turn != NULL && strcmp(turn->ifname, ifname) == 0) {
-		filter->ifindex = turn->filter.ifindex;
+	if (pcb != NULL && strcmp(pcb->ifname, ifname) == 0) {
+		filter->ifindex = pcb->filter.ifindex;
 		return (0);
 	}
 	ifp = ifunit_ref(ifname);
@@ -139,28 +139,28 @@ ipoption_resolve(const struct ipoption_turn *turn, const char *ifname,
 }
 
 static bool
-ipoption_turn_agrees(const struct ipoption_turn *turn,
+ipoption_pcb_agrees(const struct ipoption_pcb *pcb,
     const struct ipoption_config *config, const struct ipoption_filter *filter)
 {
-	return (memcmp(&turn->filter, filter, sizeof(*filter)) == 0 &&
-	    strcmp(turn->ifname, config->ifname) == 0);
+	return (memcmp(&pcb->filter, filter, sizeof(*filter)) == 0 &&
+	    strcmp(pcb->ifname, config->ifname) == 0);
 }
 
 static int
-ipoption_join(struct ipoption_pcb *pcb, const struct ipoption_config *config,
+ipoption_join(struct ipoption_sock *sock, const struct ipoption_config *config,
     struct ipoption_filter *filter)
 {
 	const struct ipoption_family *family;
 	struct ipoption_pcbinfo *pcbinfo;
-	struct ipoption_turn *turn;
+	struct ipoption_pcb *pcb;
 	int error;
 
 	family = ipoption_family_find(config->family);
 	if (family == NULL)
 		return (EOPNOTSUPP);
-	turn = ipoption_group_find(IPOPTION_PCBINFO(config->family),
+	pcb = ipoption_group_find(IPOPTION_PCBINFO(config->family),
 	    config->group);
-	error = ipoption_resolve(turn, config->ifname, filter);
+	error = ipoption_resolve(pcb, config->ifname, filter);
 	if (error != 0)
 		return (error);
 	if (IPOPTION_PCBINFO(config->family) == NULL &&
@@ -168,45 +168,45 @@ ipoption_join(struct ipoption_pcb *pcb, const struct ipoption_config *config,
 		return (error);
 	pcbinfo = IPOPTION_PCBINFO(config->family);
 
-	if (turn == NULL) {
-		turn = malloc(sizeof(*turn), M_IPOPTION, M_WAITOK | M_ZERO);
-		turn->order = ++ipoption_serial;
-		turn->filter = *filter;
-		memcpy(turn->group, config->group, sizeof(turn->group));
-		memcpy(turn->ifname, config->ifname, sizeof(turn->ifname));
-		LIST_INIT(&turn->members);
-		LIST_INSERT_HEAD(&pcbinfo->turns, turn, link);
-	} else if (!ipoption_turn_agrees(turn, config, filter))
+	if (pcb == NULL) {
+		pcb = malloc(sizeof(*pcb), M_IPOPTION, M_WAITOK | M_ZERO);
+		pcb->turn = ++ipoption_serial;
+		pcb->filter = *filter;
+		memcpy(pcb->group, config->group, sizeof(pcb->group));
+		memcpy(pcb->ifname, config->ifname, sizeof(pcb->ifname));
+		LIST_INIT(&pcb->members);
+		LIST_INSERT_HEAD(&pcbinfo->pcbs, pcb, link);
+	} else if (!ipoption_pcb_agrees(pcb, config, filter))
 		return (EBUSY);
-	LIST_INSERT_HEAD(&turn->members, pcb, member);
-	pcb->turn = turn;
-	pcb->pcbinfo = pcbinfo;
+	LIST_INSERT_HEAD(&pcb->members, sock, member);
+	sock->pcb = pcb;
+	sock->pcbinfo = pcbinfo;
 	return (0);
 }
 
 static int
-ipoption_change(struct ipoption_pcb *pcb, const struct ipoption_config *config,
-    struct ipoption_filter *filter)
+ipoption_change(struct ipoption_sock *sock,
+    const struct ipoption_config *config, struct ipoption_filter *filter)
 {
-	struct ipoption_turn *turn = pcb->turn;
+	struct ipoption_pcb *pcb = sock->pcb;
 	int error;
 
-	if (config->family != pcb->config.family ||
-	    strcmp(config->group, turn->group) != 0)
+	if (config->family != sock->config.family ||
+	    strcmp(config->group, pcb->group) != 0)
 		return (EBUSY);
-	error = ipoption_resolve(turn, config->ifname, filter);
+	error = ipoption_resolve(pcb, config->ifname, filter);
 	if (error != 0)
 		return (error);
-	if (turn->group[0] != '\0' &&
-	    !ipoption_turn_agrees(turn, config, filter))
+	if (pcb->group[0] != '\0' &&
+	    !ipoption_pcb_agrees(pcb, config, filter))
 		return (EBUSY);
-	turn->filter = *filter;
-	memcpy(turn->ifname, config->ifname, sizeof(turn->ifname));
+	pcb->filter = *filter;
+	memcpy(pcb->ifname, config->ifname, sizeof(pcb->ifname));
 	return (0);
 }
 
 int
-ipoption_configure(struct ipoption_pcb *pcb,
+ipoption_configure(struct ipoption_sock *sock,
     const struct ipoption_config *config)
 {
 	struct ipoption_filter filter;
@@ -220,18 +220,18 @@ ipoption_configure(struct ipoption_pcb *pcb,
 	ipoption_filter_init(&filter, config);
 
 	sx_xlock(&ipoption_config_sx);
-	CURVNET_SET(pcb->vnet);
-	membership = ((pcb->config.flags | config->flags) &
+	CURVNET_SET(sock->vnet);
+	membership = ((sock->config.flags | config->flags) &
 	    IPOPTION_F_MEMBERSHIP) != 0;
-	if (pcb->closed)
+	if (sock->closed)
 		error = ESHUTDOWN;
-	else if (pcb->turn == NULL)
-		error = ipoption_join(pcb, config, &filter);
+	else if (sock->pcb == NULL)
+		error = ipoption_join(sock, config, &filter);
 	else
-		error = ipoption_change(pcb, config, &filter);
+		error = ipoption_change(sock, config, &filter);
 	if (error == 0) {
-		ipoption_pcb_set(pcb, config);
-		ipoption_pcbinfo_publish(pcb->pcbinfo);
+		ipoption_sock_set(sock, config);
+		ipoption_pcbinfo_publish(sock->pcbinfo);
 	}
 	CURVNET_RESTORE();
 	sx_xunlock(&ipoption_config_sx);
@@ -243,70 +243,70 @@ ipoption_configure(struct ipoption_pcb *pcb,
 }
 
 static void
-ipoption_leave(struct ipoption_pcb *pcb)
+ipoption_leave(struct ipoption_sock *sock)
 {
-	struct ipoption_pcbinfo *pcbinfo = pcb->pcbinfo;
-	struct ipoption_turn *turn = pcb->turn;
+	struct ipoption_pcbinfo *pcbinfo = sock->pcbinfo;
+	struct ipoption_pcb *pcb = sock->pcb;
 	const struct ipoption_slot *slot;
 
 	sx_assert(&ipoption_config_sx, SA_XLOCKED);
-	if (turn == NULL) {
-		ipoption_pcb_close(pcb, NULL);
+	if (pcb == NULL) {
+		ipoption_sock_close(sock, NULL);
 		return;
 	}
 
-	CURVNET_SET_QUIET(pcb->vnet);
-	for (slot = pcbinfo->table->slots; slot->order != turn->order; slot++)
+	CURVNET_SET_QUIET(sock->vnet);
+	for (slot = pcbinfo->table->slots; slot->turn != pcb->turn; slot++)
 		continue;
-	ipoption_pcb_close(pcb, slot);
+	ipoption_sock_close(sock, slot);
 	/* The timer may be in the middle of a fallback. */
-	callout_drain(&pcb->timer);
+	callout_drain(&sock->timer);
 
-	LIST_REMOVE(pcb, member);
-	if (LIST_EMPTY(&turn->members)) {
-		LIST_REMOVE(turn, link);
-		free(turn, M_IPOPTION);
+	LIST_REMOVE(sock, member);
+	if (LIST_EMPTY(&pcb->members)) {
+		LIST_REMOVE(pcb, link);
+		free(pcb, M_IPOPTION);
 	}
-	if (LIST_EMPTY(&pcbinfo->turns))
+	if (LIST_EMPTY(&pcbinfo->pcbs))
 		ipoption_pcbinfo_destroy(pcbinfo);
 	else
 		ipoption_pcbinfo_publish(pcbinfo);
-	pcb->turn = NULL;
-	pcb->pcbinfo = NULL;
+	sock->pcb = NULL;
+	sock->pcbinfo = NULL;
 	CURVNET_RESTORE();
-	if ((pcb->config.flags & IPOPTION_F_MEMBERSHIP) != 0)
+	if ((sock->config.flags & IPOPTION_F_MEMBERSHIP) != 0)
 		ipoption_allmulti_update();
 }
 
 void
-ipoption_shutdown(struct ipoption_pcb *pcb)
+ipoption_shutdown(struct ipoption_sock *sock)
 {
 	sx_xlock(&ipoption_config_sx);
-	ipoption_leave(pcb);
+	ipoption_leave(sock);
 	sx_xunlock(&ipoption_config_sx);
 }
 
 int
-ipoption_attach(struct ipoption_pcb *pcb)
+ipoption_attach(struct ipoption_sock *sock)
 {
 	int error;
 
 	sx_xlock(&ipoption_config_sx);
 	error = ipoption_unloading ? ENXIO : 0;
 	if (error == 0) {
-		pcb->serial = ++ipoption_serial;
-		LIST_INSERT_HEAD(&ipoption_pcbs, pcb, all);
+		sock->serial = ++ipoption_serial;
+		LIST_INSERT_HEAD(&ipoption_socks, sock, all);
 	}
 	sx_xunlock(&ipoption_config_sx);
 	return (error);
 }
 
 void
-ipoption_detach(struct ipoption_pcb *pcb)
+ipoption_detach(struct ipoption_sock *sock)
 {
 	sx_xlock(&ipoption_config_sx);
-	ipoption_leave(pcb);
-	LIST_REMOVE(pcb, all);
+	ipoption_leave(sock);
+	LIST_REMOVE(sock, all);
 	sx_xunlock(&ipoption_config_sx);
 }
 
@@ -317,7 +317,7 @@ ipoption_quiesce(bool final)
 	int error;
 
 	sx_xlock(&ipoption_config_sx);
-	error = LIST_EMPTY(&ipoption_pcbs) ? 0 : EBUSY;
+	error = LIST_EMPTY(&ipoption_socks) ? 0 : EBUSY;
 	if (error == 0 && final)
 		ipoption_unloading = true;
 	sx_xunlock(&ipoption_config_sx);
@@ -339,19 +339,19 @@ ipoption_evict_packets(struct ifnet *ifp, bool now)
 		if (pcbinfo == NULL)
 			continue;
 		table = ipoption_table_get(pcbinfo);
-		for (i = 0; i < table->pcb_count; i++)
-			ipoption_pcb_evict(table->pcbs[i], ifp, now);
-		ipoption_pcb_evict(pcbinfo->local, ifp, now);
+		for (i = 0; i < table->sock_count; i++)
+			ipoption_sock_evict(table->socks[i], ifp, now);
+		ipoption_sock_evict(pcbinfo->local, ifp, now);
 	}
 	NET_EPOCH_EXIT(et);
 }
 
-/* Binds the turns that name an interface to it, or frees those that have it. */
+/* Binds the PCBs that name an interface to it, or frees those that have it. */
 static void
 ipoption_rebind(struct ifnet *ifp, bool present)
 {
 	struct ipoption_pcbinfo *pcbinfo;
-	struct ipoption_turn *turn;
+	struct ipoption_pcb *pcb;
 	u_int family, ifindex;
 	bool changed;
 
@@ -362,12 +362,12 @@ ipoption_rebind(struct ifnet *ifp, bool present)
 		if (pcbinfo == NULL)
 			continue;
 		changed = false;
-		LIST_FOREACH(turn, &pcbinfo->turns, link) {
-			if (turn->ifname[0] == '\0' || (present ?
-			    strcmp(turn->ifname, if_name(ifp)) != 0 :
-			    turn->filter.ifindex != ifindex))
+		LIST_FOREACH(pcb, &pcbinfo->pcbs, link) {
+			if (pcb->ifname[0] == '\0' || (present ?
+			    strcmp(pcb->ifname, if_name(ifp)) != 0 :
+			    pcb->filter.ifindex != ifindex))
 				continue;
-			turn->filter.ifindex = present ? ifindex :
+			pcb->filter.ifindex = present ? ifindex :
 			    IPOPTION_NO_LINK;
 			changed = true;
 		}
@@ -434,14 +434,14 @@ ipoption_link_overheard(struct ifnet *ifp)
 void
 ipoption_shutdown_vnet(struct vnet *vnet)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 
 	sx_xlock(&ipoption_config_sx);
 	CURVNET_SET_QUIET(vnet);
 	ipoption_evict_packets(NULL, false);
 	CURVNET_RESTORE();
-	LIST_FOREACH(pcb, &ipoption_pcbs, all)
-		if (pcb->vnet == vnet)
-			ipoption_leave(pcb);
+	LIST_FOREACH(sock, &ipoption_socks, all)
+		if (sock->vnet == vnet)
+			ipoption_leave(sock);
 	sx_xunlock(&ipoption_config_sx);
 }

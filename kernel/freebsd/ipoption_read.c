@@ -9,11 +9,11 @@
 #include "ipoption_var.h"
 
 static void
-ipoption_pcb_format(struct ipoption_pcb *pcb, struct ipoption_entry *entry,
+ipoption_sock_format(struct ipoption_sock *sock, struct ipoption_entry *entry,
     size_t size)
 {
 	struct ipoption_packet *packet = &entry->packet;
-	struct ipoption_record *record = (struct ipoption_record *)pcb->record;
+	struct ipoption_record *record = (struct ipoption_record *)sock->record;
 
 	*record = (struct ipoption_record){
 		.id = entry->id,
@@ -21,13 +21,13 @@ ipoption_pcb_format(struct ipoption_pcb *pcb, struct ipoption_entry *entry,
 		.size = size,
 		.length = packet->length,
 		.ifindex = packet->ifindex,
-		.family = pcb->config.family,
+		.family = sock->config.family,
 		.direction = packet->direction,
 		.flags = (packet->flags & IPOPTION_P_COPY) != 0 ? 0 :
 		    IPOPTION_R_HELD,
 	};
 	m_copydata(packet->m, 0, packet->length, (caddr_t)(record + 1));
-	pcb->shown_id = entry->id;
+	sock->shown_id = entry->id;
 }
 
 static int
@@ -52,7 +52,7 @@ ipoption_record_move(struct ipoption_record *record, struct uio *uio)
  * reader's. It counts as read only once that has worked.
  */
 static int
-ipoption_pcb_read(struct ipoption_pcb *pcb, struct uio *uio, u_int limit)
+ipoption_sock_read(struct ipoption_sock *sock, struct uio *uio, u_int limit)
 {
 	struct ipoption_entry *entry;
 	size_t size;
@@ -61,47 +61,47 @@ ipoption_pcb_read(struct ipoption_pcb *pcb, struct uio *uio, u_int limit)
 
 	count = 0;
 	error = 0;
-	sx_xlock(&pcb->reader_sx);
-	mtx_lock(&pcb->mtx);
-	while (count < limit && (entry = TAILQ_FIRST(&pcb->unread)) != NULL) {
+	sx_xlock(&sock->reader_sx);
+	mtx_lock(&sock->mtx);
+	while (count < limit && (entry = TAILQ_FIRST(&sock->unread)) != NULL) {
 		size = sizeof(struct ipoption_record) +
 		    IPOPTION_ALIGN(entry->packet.length);
 		if ((ssize_t)size > uio->uio_resid) {
 			error = EMSGSIZE;
 			break;
 		}
-		if (size > pcb->record_size) {
-			mtx_unlock(&pcb->mtx);
-			free(pcb->record, M_IPOPTION);
-			pcb->record_size = roundup2(size, MCLBYTES);
-			pcb->record = malloc(pcb->record_size, M_IPOPTION,
+		if (size > sock->record_size) {
+			mtx_unlock(&sock->mtx);
+			free(sock->record, M_IPOPTION);
+			sock->record_size = roundup2(size, MCLBYTES);
+			sock->record = malloc(sock->record_size, M_IPOPTION,
 			    M_WAITOK);
-			mtx_lock(&pcb->mtx);
+			mtx_lock(&sock->mtx);
 			continue;
 		}
-		ipoption_pcb_format(pcb, entry, size);
-		mtx_unlock(&pcb->mtx);
-		error = ipoption_record_move((void *)pcb->record, uio);
-		mtx_lock(&pcb->mtx);
+		ipoption_sock_format(sock, entry, size);
+		mtx_unlock(&sock->mtx);
+		error = ipoption_record_move((void *)sock->record, uio);
+		mtx_lock(&sock->mtx);
 		if (error != 0)
 			break;
 		count++;
 
-		entry = TAILQ_FIRST(&pcb->unread);
-		if (entry == NULL || entry->id != pcb->shown_id)
+		entry = TAILQ_FIRST(&sock->unread);
+		if (entry == NULL || entry->id != sock->shown_id)
 			continue;
 		if ((entry->packet.flags & IPOPTION_P_COPY) != 0) {
-			ipoption_pcb_remove(pcb, entry);
-			pcb->stats.copied++;
+			ipoption_sock_remove(sock, entry);
+			sock->stats.copied++;
 			ipoption_packet_free(&entry->packet);
 			free(entry, M_IPOPTION);
 		} else {
-			TAILQ_REMOVE(&pcb->unread, entry, link);
+			TAILQ_REMOVE(&sock->unread, entry, link);
 			entry->unread = false;
 		}
 	}
-	mtx_unlock(&pcb->mtx);
-	sx_xunlock(&pcb->reader_sx);
+	mtx_unlock(&sock->mtx);
+	sx_xunlock(&sock->reader_sx);
 	return (count != 0 ? 0 : error);
 }
 
@@ -110,7 +110,7 @@ ipoption_pcb_read(struct ipoption_pcb *pcb, struct uio *uio, u_int limit)
  * it returns EAGAIN, or ESHUTDOWN. An exchange also stops waiting for an event.
  */
 int
-ipoption_receive(struct ipoption_pcb *pcb, struct uio *uio, u_int limit,
+ipoption_receive(struct ipoption_sock *sock, struct uio *uio, u_int limit,
     bool wait, bool exchange)
 {
 	ssize_t room;
@@ -118,21 +118,21 @@ ipoption_receive(struct ipoption_pcb *pcb, struct uio *uio, u_int limit,
 
 	room = uio->uio_resid;
 	for (;;) {
-		error = ipoption_pcb_read(pcb, uio, limit);
+		error = ipoption_sock_read(sock, uio, limit);
 		if (error != 0 || uio->uio_resid != room)
 			return (error);
-		mtx_lock(&pcb->mtx);
-		if (pcb->closed)
+		mtx_lock(&sock->mtx);
+		if (sock->closed)
 			error = ESHUTDOWN;
-		else if (!TAILQ_EMPTY(&pcb->unread))
+		else if (!TAILQ_EMPTY(&sock->unread))
 			error = 0;
-		else if (!wait || (exchange && ipoption_pcb_readable(pcb)))
+		else if (!wait || (exchange && ipoption_sock_readable(sock)))
 			error = EAGAIN;
 		else {
-			pcb->sleeping = true;
-			error = mtx_sleep(pcb, &pcb->mtx, PCATCH, "ipopt", 0);
+			sock->sleeping = true;
+			error = mtx_sleep(sock, &sock->mtx, PCATCH, "ipopt", 0);
 		}
-		mtx_unlock(&pcb->mtx);
+		mtx_unlock(&sock->mtx);
 		if (error != 0)
 			return (error);
 	}

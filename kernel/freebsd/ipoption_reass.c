@@ -6,8 +6,8 @@
  * copy of the whole, so that they can be forwarded. A datagram counts as one
  * packet, once it is whole or given up.
  *
- * All but ipoption_reass_add() is called with the PCB locked, and leaves the
- * fragments that it gives up in a list for ipoption_pcb_release().
+ * All but ipoption_reass_add() is called with the socket locked, and leaves the
+ * fragments that it gives up in a list for ipoption_sock_release().
  */
 
 #include <sys/param.h>
@@ -18,7 +18,7 @@
 
 #include "ipoption_var.h"
 
-/* Both bound a search under the PCB's lock. */
+/* Both bound a search under the socket's lock. */
 #define	IPOPTION_REASS_DATAGRAMS	256
 #define	IPOPTION_REASS_FRAGMENTS	256		/* of one datagram */
 
@@ -50,76 +50,76 @@ ipoption_reass_hash(const struct ipoption_fragment_key *key)
 }
 
 static void
-ipoption_reass_count(struct ipoption_pcb *pcb, uint64_t *cause)
+ipoption_reass_count(struct ipoption_sock *sock, uint64_t *cause)
 {
-	pcb->stats.seen++;
+	sock->stats.seen++;
 	(*cause)++;
 }
 
 static bool
-ipoption_datagram_enlist(struct ipoption_pcb *pcb,
+ipoption_datagram_enlist(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram)
 {
-	if (!ipoption_pcb_reserve(pcb, datagram->charge))
+	if (!ipoption_sock_reserve(sock, datagram->charge))
 		return (false);
 	datagram->queued_at = sbinuptime();
-	TAILQ_INSERT_TAIL(&pcb->datagrams, datagram, link);
-	pcb->datagram_count++;
-	pcb->datagram_bytes += datagram->charge;
-	ipoption_pcb_start_timer(pcb);
+	TAILQ_INSERT_TAIL(&sock->datagrams, datagram, link);
+	sock->datagram_count++;
+	sock->datagram_bytes += datagram->charge;
+	ipoption_sock_start_timer(sock);
 	return (true);
 }
 
 static void
-ipoption_datagram_delist(struct ipoption_pcb *pcb,
+ipoption_datagram_delist(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram)
 {
-	TAILQ_REMOVE(&pcb->datagrams, datagram, link);
-	pcb->datagram_count--;
-	pcb->datagram_bytes -= datagram->charge;
-	ipoption_pcb_refund(pcb, datagram->charge);
+	TAILQ_REMOVE(&sock->datagrams, datagram, link);
+	sock->datagram_count--;
+	sock->datagram_bytes -= datagram->charge;
+	ipoption_sock_refund(sock, datagram->charge);
 }
 
 static void
-ipoption_datagram_fall_back(struct ipoption_pcb *pcb,
+ipoption_datagram_fall_back(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram, uint64_t *cause,
     struct ipoption_entries *entries)
 {
 	if (datagram->entry == NULL)
 		return;
-	pcb->stats.seen++;
-	ipoption_pcb_count(pcb, datagram->entry, cause);
+	sock->stats.seen++;
+	ipoption_sock_count(sock, datagram->entry, cause);
 	TAILQ_INSERT_TAIL(entries, datagram->entry, link);
 	datagram->entry = NULL;
 }
 
 /* It stays listed, so that the rest takes the fallback as it comes. */
 static void
-ipoption_datagram_give_up(struct ipoption_pcb *pcb,
+ipoption_datagram_give_up(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram, uint64_t *cause,
     struct ipoption_entries *entries)
 {
 	u_int freed = datagram->charge - sizeof(*datagram);
 
-	ipoption_datagram_fall_back(pcb, datagram, cause, entries);
+	ipoption_datagram_fall_back(sock, datagram, cause, entries);
 	datagram->charge -= freed;
-	pcb->datagram_bytes -= freed;
-	ipoption_pcb_refund(pcb, freed);
+	sock->datagram_bytes -= freed;
+	ipoption_sock_refund(sock, freed);
 }
 
 static void
-ipoption_datagram_forget(struct ipoption_pcb *pcb,
+ipoption_datagram_forget(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram, uint64_t *cause,
     struct ipoption_entries *entries)
 {
-	ipoption_datagram_delist(pcb, datagram);
-	ipoption_datagram_fall_back(pcb, datagram, cause, entries);
+	ipoption_datagram_delist(sock, datagram);
+	ipoption_datagram_fall_back(sock, datagram, cause, entries);
 	free(datagram, M_IPOPTION);
 }
 
 /* Finds the fragment's datagram, or starts it, or counts the fragment alone. */
 static struct ipoption_datagram *
-ipoption_datagram_find(struct ipoption_pcb *pcb,
+ipoption_datagram_find(struct ipoption_sock *sock,
     const struct ipoption_packet *packet,
     const struct ipoption_fragment *fragment)
 {
@@ -127,19 +127,19 @@ ipoption_datagram_find(struct ipoption_pcb *pcb,
 	struct ipoption_entry *entry;
 	uint64_t *cause;
 
-	TAILQ_FOREACH_REVERSE(datagram, &pcb->datagrams, ipoption_datagrams,
+	TAILQ_FOREACH_REVERSE(datagram, &sock->datagrams, ipoption_datagrams,
 	    link)
 		if (memcmp(&datagram->head.key, &fragment->key,
 		    sizeof(fragment->key)) == 0)
 			return (datagram);
 	if (!ipoption_link_alive(packet->ifp)) {
-		ipoption_reass_count(pcb, &pcb->stats.evicted);
+		ipoption_reass_count(sock, &sock->stats.evicted);
 		return (NULL);
 	}
 
 	datagram = malloc(sizeof(*datagram), M_IPOPTION, M_NOWAIT);
 	entry = malloc(sizeof(*entry), M_IPOPTION, M_NOWAIT);
-	cause = &pcb->stats.failed;
+	cause = &sock->stats.failed;
 	if (datagram != NULL && entry != NULL) {
 		entry->packet = *packet;
 		entry->packet.m = NULL;
@@ -152,11 +152,11 @@ ipoption_datagram_find(struct ipoption_pcb *pcb,
 			.head = *fragment,
 			.charge = IPOPTION_DATAGRAM_CHARGE,
 		};
-		if (ipoption_datagram_enlist(pcb, datagram))
+		if (ipoption_datagram_enlist(sock, datagram))
 			return (datagram);
-		cause = &pcb->stats.queue_full;
+		cause = &sock->stats.queue_full;
 	}
-	ipoption_reass_count(pcb, cause);
+	ipoption_reass_count(sock, cause);
 	free(entry, M_IPOPTION);
 	free(datagram, M_IPOPTION);
 	return (NULL);
@@ -164,19 +164,20 @@ ipoption_datagram_find(struct ipoption_pcb *pcb,
 
 /* Incomplete datagrams push out their own oldest, and leave half the queue. */
 static void
-ipoption_reass_make_room(struct ipoption_pcb *pcb,
+ipoption_reass_make_room(struct ipoption_sock *sock,
     const struct ipoption_datagram *keep, u_int charge,
     struct ipoption_entries *entries)
 {
 	struct ipoption_datagram *next, *oldest;
 
-	TAILQ_FOREACH_SAFE(oldest, &pcb->datagrams, link, next) {
-		if (pcb->datagram_count <= IPOPTION_REASS_DATAGRAMS &&
-		    pcb->datagram_bytes + charge <= pcb->config.queue_bytes / 2)
+	TAILQ_FOREACH_SAFE(oldest, &sock->datagrams, link, next) {
+		if (sock->datagram_count <= IPOPTION_REASS_DATAGRAMS &&
+		    sock->datagram_bytes + charge <=
+		    sock->config.queue_bytes / 2)
 			break;
 		if (oldest != keep)
-			ipoption_datagram_forget(pcb, oldest,
-			    &pcb->stats.queue_full, entries);
+			ipoption_datagram_forget(sock, oldest,
+			    &sock->stats.queue_full, entries);
 	}
 }
 
@@ -197,7 +198,7 @@ ipoption_datagram_fit(const struct ipoption_datagram *datagram,
 
 /* Keeps the packet's mbuf, or returns the counter of what prevents that. */
 static uint64_t *
-ipoption_datagram_keep(struct ipoption_pcb *pcb,
+ipoption_datagram_keep(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram, const struct ipoption_packet *packet,
     const struct ipoption_fragment *fragment, enum ipoption_fit fit,
     struct ipoption_entries *entries)
@@ -206,15 +207,15 @@ ipoption_datagram_keep(struct ipoption_pcb *pcb,
 	struct mbuf *m = packet->m;
 	u_int charge = ipoption_mbuf_charge(m);
 
-	ipoption_reass_make_room(pcb, datagram, charge, entries);
+	ipoption_reass_make_room(sock, datagram, charge, entries);
 	if (fit == IPOPTION_FIT_CONTRADICTION ||
 	    datagram->count == IPOPTION_REASS_FRAGMENTS ||
 	    (packet->flags & IPOPTION_P_FAILED) != 0)
-		return (&pcb->stats.failed);
-	if (!ipoption_pcb_reserve(pcb, charge))
-		return (&pcb->stats.queue_full);
+		return (&sock->stats.failed);
+	if (!ipoption_sock_reserve(sock, charge))
+		return (&sock->stats.queue_full);
 	datagram->charge += charge;
-	pcb->datagram_bytes += charge;
+	sock->datagram_bytes += charge;
 
 	/* A repeat stays for the fallback's sake, and covers nothing. */
 	FRAGMENT_START(m) = fit == IPOPTION_FIT_NEW ? fragment->start : 0;
@@ -282,7 +283,7 @@ ipoption_datagram_join(const struct ipoption_datagram *datagram,
  * "whole"; otherwise whole->m is NULL.
  */
 enum ipoption_fate
-ipoption_reass_add(struct ipoption_pcb *pcb,
+ipoption_reass_add(struct ipoption_sock *sock,
     const struct ipoption_packet *packet,
     const struct ipoption_fragment *fragment, struct ipoption_packet *whole)
 {
@@ -294,17 +295,17 @@ ipoption_reass_add(struct ipoption_pcb *pcb,
 
 	NET_EPOCH_ASSERT();
 	whole->m = NULL;
-	mtx_lock(&pcb->mtx);
-	fate = pcb->closed ? IPOPTION_CLOSED : ipoption_pcb_fallback(pcb);
-	datagram = pcb->closed ? NULL :
-	    ipoption_datagram_find(pcb, packet, fragment);
+	mtx_lock(&sock->mtx);
+	fate = sock->closed ? IPOPTION_CLOSED : ipoption_sock_fallback(sock);
+	datagram = sock->closed ? NULL :
+	    ipoption_datagram_find(sock, packet, fragment);
 	fit = IPOPTION_FIT_NEW;
 	if (datagram != NULL && datagram->entry != NULL) {
 		fit = ipoption_datagram_fit(datagram, fragment);
-		cause = ipoption_datagram_keep(pcb, datagram, packet, fragment,
+		cause = ipoption_datagram_keep(sock, datagram, packet, fragment,
 		    fit, &entries);
 		if (cause != NULL)
-			ipoption_datagram_give_up(pcb, datagram, cause,
+			ipoption_datagram_give_up(sock, datagram, cause,
 			    &entries);
 		else
 			fate = IPOPTION_TAKEN;
@@ -318,60 +319,60 @@ ipoption_reass_add(struct ipoption_pcb *pcb,
 			free(datagram->entry, M_IPOPTION);
 			datagram->entry = NULL;
 		}
-		ipoption_datagram_forget(pcb, datagram, &pcb->stats.failed,
+		ipoption_datagram_forget(sock, datagram, &sock->stats.failed,
 		    &entries);
 	}
 	if (TAILQ_EMPTY(&entries))
-		mtx_unlock(&pcb->mtx);
+		mtx_unlock(&sock->mtx);
 	else
-		ipoption_pcb_release(pcb, &entries);
+		ipoption_sock_release(sock, &entries);
 	return (fate);
 }
 
 /* Since when the oldest datagram has waited; SBT_MAX if there is none. */
 sbintime_t
-ipoption_reass_oldest(struct ipoption_pcb *pcb)
+ipoption_reass_oldest(struct ipoption_sock *sock)
 {
-	return (TAILQ_EMPTY(&pcb->datagrams) ? SBT_MAX :
-	    TAILQ_FIRST(&pcb->datagrams)->queued_at);
+	return (TAILQ_EMPTY(&sock->datagrams) ? SBT_MAX :
+	    TAILQ_FIRST(&sock->datagrams)->queued_at);
 }
 
 void
-ipoption_reass_expire(struct ipoption_pcb *pcb, sbintime_t due,
+ipoption_reass_expire(struct ipoption_sock *sock, sbintime_t due,
     struct ipoption_entries *entries)
 {
-	while (ipoption_reass_oldest(pcb) <= due)
-		ipoption_datagram_forget(pcb, TAILQ_FIRST(&pcb->datagrams),
-		    &pcb->stats.expired, entries);
+	while (ipoption_reass_oldest(sock) <= due)
+		ipoption_datagram_forget(sock, TAILQ_FIRST(&sock->datagrams),
+		    &sock->stats.expired, entries);
 }
 
 /* Gives up the datagrams from one interface, or from any. */
 void
-ipoption_reass_evict(struct ipoption_pcb *pcb, struct ifnet *ifp,
+ipoption_reass_evict(struct ipoption_sock *sock, struct ifnet *ifp,
     struct ipoption_entries *entries)
 {
 	struct ipoption_datagram *datagram;
 
-	TAILQ_FOREACH(datagram, &pcb->datagrams, link)
+	TAILQ_FOREACH(datagram, &sock->datagrams, link)
 		if (datagram->entry != NULL &&
 		    (ifp == NULL || datagram->entry->packet.ifp == ifp))
-			ipoption_datagram_give_up(pcb, datagram,
-			    &pcb->stats.evicted, entries);
+			ipoption_datagram_give_up(sock, datagram,
+			    &sock->stats.evicted, entries);
 }
 
-/* Leaves the datagrams to the rest of the group; see ipoption_pcb_inherit(). */
+/* Hands the datagrams to heirs. ipoption_sock_inherit() has the locking. */
 void
-ipoption_reass_close(struct ipoption_pcb *pcb, const struct ipoption_slot *slot,
-    struct ipoption_entries *entries)
+ipoption_reass_close(struct ipoption_sock *sock,
+    const struct ipoption_slot *slot, struct ipoption_entries *entries)
 {
 	struct ipoption_datagram *datagram;
-	struct ipoption_pcb *heir;
+	struct ipoption_sock *heir;
 	bool taken;
 
-	while ((datagram = TAILQ_FIRST(&pcb->datagrams)) != NULL) {
-		ipoption_datagram_delist(pcb, datagram);
+	while ((datagram = TAILQ_FIRST(&sock->datagrams)) != NULL) {
+		ipoption_datagram_delist(sock, datagram);
 		heir = slot == NULL ? NULL : ipoption_slot_pick(slot,
-		    ipoption_reass_hash(&datagram->head.key), pcb);
+		    ipoption_reass_hash(&datagram->head.key), sock);
 		if (heir != NULL) {
 			mtx_lock_flags(&heir->mtx, MTX_DUPOK);
 			taken = ipoption_datagram_enlist(heir, datagram);
@@ -379,7 +380,7 @@ ipoption_reass_close(struct ipoption_pcb *pcb, const struct ipoption_slot *slot,
 			if (taken)
 				continue;
 		}
-		ipoption_datagram_fall_back(pcb, datagram, &pcb->stats.closed,
+		ipoption_datagram_fall_back(sock, datagram, &sock->stats.closed,
 		    entries);
 		free(datagram, M_IPOPTION);
 	}

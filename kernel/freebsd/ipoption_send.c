@@ -32,7 +32,7 @@ ipoption_output(const struct ipoption_family *family, struct mbuf *m,
 
 /* Takes the packet's bytes from the uio, unless it fails first. */
 int
-ipoption_send(struct ipoption_pcb *pcb, const struct ipoption_send *send,
+ipoption_send(struct ipoption_sock *sock, const struct ipoption_send *send,
     struct uio *uio)
 {
 	struct epoch_tracker et;
@@ -43,9 +43,9 @@ ipoption_send(struct ipoption_pcb *pcb, const struct ipoption_send *send,
 	if ((send->flags & ~IPOPTION_S_ALL) != 0 ||
 	    send->ifindex > INT_MAX)
 		return (EINVAL);
-	if (atomic_load_bool(&pcb->closed))
+	if (atomic_load_bool(&sock->closed))
 		return (ESHUTDOWN);
-	family = ipoption_family_find(ipoption_pcb_version(pcb));
+	family = ipoption_family_find(ipoption_sock_version(sock));
 	/* An mbuf has no firewall mark. */
 	if (family == NULL || send->mark != 0)
 		return (EOPNOTSUPP);
@@ -54,17 +54,17 @@ ipoption_send(struct ipoption_pcb *pcb, const struct ipoption_send *send,
 	error = ipoption_mbuf_get(uio, send->length, family->version, &m);
 	if (error != 0)
 		return (error);
-	M_SETFIB(m, pcb->fibnum);
+	M_SETFIB(m, sock->fibnum);
 
-	CURVNET_SET(pcb->vnet);
+	CURVNET_SET(sock->vnet);
 	NET_EPOCH_ENTER(et);
 	error = ipoption_output(family, m, send);
 	NET_EPOCH_EXIT(et);
 	CURVNET_RESTORE();
 	if (error == 0) {
-		mtx_lock(&pcb->mtx);
-		pcb->stats.sent++;
-		mtx_unlock(&pcb->mtx);
+		mtx_lock(&sock->mtx);
+		sock->stats.sent++;
+		mtx_unlock(&sock->mtx);
 	}
 	return (error);
 }

@@ -63,31 +63,31 @@ ipoption_table_chain(struct ipoption_table *table, u_int slots, u_int links)
 struct ipoption_table *
 ipoption_table_build(const struct ipoption_pcbinfo *pcbinfo)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	struct ipoption_slot *slot;
 	struct ipoption_table *table;
-	struct ipoption_turn *turn;
+	struct ipoption_pcb *pcb;
 	uint64_t word;
-	u_int i, links, pcbs, slots;
+	u_int i, links, socks, slots;
 
-	links = pcbs = slots = 0;
-	LIST_FOREACH(turn, &pcbinfo->turns, link) {
+	links = socks = slots = 0;
+	LIST_FOREACH(pcb, &pcbinfo->pcbs, link) {
 		slots++;
-		LIST_FOREACH(pcb, &turn->members, member)
-			pcbs++;
+		LIST_FOREACH(sock, &pcb->members, member)
+			socks++;
 	}
 	table = malloc(sizeof(*table) + slots * sizeof(*slot), M_IPOPTION,
 	    M_WAITOK | M_ZERO);
-	table->pcbs = mallocarray(pcbs, sizeof(pcb), M_IPOPTION, M_WAITOK);
+	table->socks = mallocarray(socks, sizeof(sock), M_IPOPTION, M_WAITOK);
 
 	slot = table->slots;
-	LIST_FOREACH(turn, &pcbinfo->turns, link) {
-		slot->order = turn->order;
-		slot->filter = turn->filter;
-		slot->members = table->pcbs + table->pcb_count;
-		LIST_FOREACH(pcb, &turn->members, member)
-			slot->members[slot->count++] = pcb;
-		table->pcb_count += slot->count;
+	LIST_FOREACH(pcb, &pcbinfo->pcbs, link) {
+		slot->turn = pcb->turn;
+		slot->filter = pcb->filter;
+		slot->members = table->socks + table->sock_count;
+		LIST_FOREACH(sock, &pcb->members, member)
+			slot->members[slot->count++] = sock;
+		table->sock_count += slot->count;
 		for (i = 0; i < nitems(table->transit.word); i++) {
 			word = slot->filter.chains.word[i];
 			links += bitcount64(word);
@@ -111,7 +111,7 @@ ipoption_table_free(struct ipoption_table *table)
 	if (table == NULL)
 		return;
 	free(table->chains, M_IPOPTION);
-	free(table->pcbs, M_IPOPTION);
+	free(table->socks, M_IPOPTION);
 	free(table, M_IPOPTION);
 }
 
@@ -154,7 +154,7 @@ ipoption_slot_wants(const struct ipoption_slot *slot,
 	return (ipoption_filter_matches(filter, cls, packet->ifindex));
 }
 
-/* Where in a chain the turns that are older than "before" start. */
+/* The index of the first slot in a chain whose turn is below "before". */
 static u_int
 ipoption_chain_seek(const struct ipoption_table *table, u_int chain,
     uint64_t before)
@@ -165,7 +165,7 @@ ipoption_chain_seek(const struct ipoption_table *table, u_int chain,
 	high = table->chain_at[chain + 1];
 	while (low < high) {
 		middle = low + (high - low) / 2;
-		if (table->chains[middle]->order >= before)
+		if (table->chains[middle]->turn >= before)
 			low = middle + 1;
 		else
 			high = middle;
@@ -173,7 +173,7 @@ ipoption_chain_seek(const struct ipoption_table *table, u_int chain,
 	return (low);
 }
 
-/* The newest turn of one chain that wants the packet, if newer than "best". */
+/* The next PCB in one chain that wants the packet, unless "best" is newer. */
 static const struct ipoption_slot *
 ipoption_chain_next(const struct ipoption_table *table, u_int chain,
     const struct ipoption_packet *packet, enum ipoption_want want,
@@ -185,7 +185,7 @@ ipoption_chain_next(const struct ipoption_table *table, u_int chain,
 	for (at = ipoption_chain_seek(table, chain, before);
 	    at < table->chain_at[chain + 1]; at++) {
 		slot = table->chains[at];
-		if (best != NULL && slot->order <= best->order)
+		if (best != NULL && slot->turn <= best->turn)
 			break;
 		if (ipoption_slot_wants(slot, packet, want))
 			return (slot);
@@ -194,8 +194,8 @@ ipoption_chain_next(const struct ipoption_table *table, u_int chain,
 }
 
 /*
- * The newest turn older than "before" that wants the packet. Only the chains of
- * the packet's own options are searched, and a turn in several comes up once.
+ * The newest PCB that wants the packet and whose turn is below "before". Only
+ * the chains of the packet's own options are searched.
  */
 const struct ipoption_slot *
 ipoption_table_next(const struct ipoption_table *table,
@@ -240,22 +240,22 @@ ipoption_table_overhears(const struct ipoption_table *table, u_int ifindex)
  * The member, other than "leaver", that a flow goes to. It may close before it
  * can be locked.
  */
-struct ipoption_pcb *
+struct ipoption_sock *
 ipoption_slot_pick(const struct ipoption_slot *slot, uint32_t hash,
-    const struct ipoption_pcb *leaver)
+    const struct ipoption_sock *leaver)
 {
-	struct ipoption_pcb *best, *pcb;
+	struct ipoption_sock *best, *sock;
 	uint64_t best_rank, rank;
 	u_int i;
 
 	best = NULL;
 	best_rank = 0;
 	for (i = 0; i < slot->count; i++) {
-		pcb = slot->members[i];
-		rank = ipoption_flow_rank(hash, pcb->serial);
-		if (pcb != leaver && !atomic_load_bool(&pcb->closed) &&
+		sock = slot->members[i];
+		rank = ipoption_flow_rank(hash, sock->serial);
+		if (sock != leaver && !atomic_load_bool(&sock->closed) &&
 		    rank >= best_rank) {
-			best = pcb;
+			best = sock;
 			best_rank = rank;
 		}
 	}

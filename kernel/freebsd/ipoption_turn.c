@@ -11,14 +11,14 @@ static enum ipoption_fate
 ipoption_offer(const struct ipoption_slot *slot,
     const struct ipoption_packet *packet)
 {
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	enum ipoption_fate fate;
 
 	do {
-		pcb = ipoption_slot_pick(slot, packet->hash, NULL);
-		if (pcb == NULL)
+		sock = ipoption_slot_pick(slot, packet->hash, NULL);
+		if (sock == NULL)
 			return (IPOPTION_PASS);
-		fate = ipoption_pcb_offer(pcb, packet);
+		fate = ipoption_sock_offer(sock, packet);
 	} while (fate == IPOPTION_CLOSED);
 	return (fate);
 }
@@ -44,7 +44,7 @@ ipoption_copy(const struct ipoption_table *table,
 		copy.m = m != NULL ? m_copypacket(m, M_NOWAIT) : NULL;
 		if (ipoption_offer(slot, &copy) != IPOPTION_TAKEN)
 			m_freem(copy.m);
-		slot = ipoption_table_next(table, packet, want, slot->order);
+		slot = ipoption_table_next(table, packet, want, slot->turn);
 	} while (slot != NULL);
 	m_freem(m);
 }
@@ -76,23 +76,23 @@ ipoption_copy_fragment(struct ipoption_packet *packet)
  * one that opens meanwhile splits no datagram. But if any would drop what stays
  * incomplete, it is the oldest of those.
  */
-static struct ipoption_pcb *
+static struct ipoption_sock *
 ipoption_reassembler(const struct ipoption_table *table,
     const struct ipoption_packet *packet, uint32_t hash)
 {
 	const struct ipoption_slot *slot;
-	struct ipoption_pcb *best, *pcb;
+	struct ipoption_sock *best, *sock;
 	uint64_t before;
 	bool drops, strict;
 
 	best = NULL;
 	strict = false;
 	for (before = UINT64_MAX; (slot = ipoption_table_next(table, packet,
-	    IPOPTION_WANT_REASSEMBLY, before)) != NULL; before = slot->order) {
+	    IPOPTION_WANT_REASSEMBLY, before)) != NULL; before = slot->turn) {
 		drops = (slot->filter.flags & IPOPTION_F_FALLBACK_DROP) != 0;
-		pcb = ipoption_slot_pick(slot, hash, NULL);
-		if (pcb != NULL && (drops || !strict)) {
-			best = pcb;
+		sock = ipoption_slot_pick(slot, hash, NULL);
+		if (sock != NULL && (drops || !strict)) {
+			best = sock;
 			strict = drops;
 		}
 	}
@@ -106,17 +106,17 @@ ipoption_reassemble(const struct ipoption_table *table,
 {
 	struct ipoption_fragment fragment;
 	struct ipoption_packet whole;
-	struct ipoption_pcb *pcb;
+	struct ipoption_sock *sock;
 	enum ipoption_fate fate;
 
 	ipoption_packet_fragment(packet, &fragment);
 	do {
-		pcb = ipoption_reassembler(table, packet,
+		sock = ipoption_reassembler(table, packet,
 		    ipoption_reass_hash(&fragment.key));
-		if (pcb == NULL)
+		if (sock == NULL)
 			return (IPOPTION_PASS);
 		ipoption_packet_hold(packet);
-		fate = ipoption_reass_add(pcb, packet, &fragment, &whole);
+		fate = ipoption_reass_add(sock, packet, &fragment, &whole);
 	} while (fate == IPOPTION_CLOSED);
 	if (whole.m != NULL)
 		ipoption_continue(&whole);
@@ -149,7 +149,7 @@ ipoption_intercept(const struct ipoption_table *table,
 		if (!ipoption_still_transit(packet))
 			return (IPOPTION_PASS);
 		ipoption_packet_hold(packet);
-		packet->turn = slot->order;
+		packet->turn = slot->turn;
 		fate = ipoption_offer(slot, packet);
 		if (fate != IPOPTION_PASS)
 			return (fate);

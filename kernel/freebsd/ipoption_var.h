@@ -4,9 +4,9 @@
  *
  * Locks, in the order in which they are taken:
  *   (d) the kernel's ifnet_detach_sxlock: the links that take all multicast
- *   (c) ipoption_config_sx: pcbinfos, turns and the publishing of tables
- *   (r) a PCB's reader_sx: one reader at a time
- *   (p) a PCB's mtx; only a member that leaves its group holds two
+ *   (c) ipoption_config_sx: pcbinfos, PCBs and the publishing of tables
+ *   (r) a socket's reader_sx: one reader at a time
+ *   (p) a socket's mtx; only a member that leaves its group holds two
  *   (e) the network epoch, in which tables are read
  *
  * A packet either waits in a queue or is on its way inside one section of the
@@ -43,7 +43,7 @@
 #define	IPOPTION_HEAD_MAX	4096
 
 struct ipoption_pcbinfo;
-struct ipoption_pcb;
+struct ipoption_sock;
 struct uio;
 
 /* A packet with all that is known of it. It is passed on by copying. */
@@ -114,7 +114,7 @@ struct ipoption_family {
 		    struct ifnet *);
 };
 
-/* A packet in a PCB's queue. */
+/* A packet in a socket's queue. */
 struct ipoption_entry {
 	RB_ENTRY(ipoption_entry) node;
 	TAILQ_ENTRY(ipoption_entry) link;
@@ -127,11 +127,11 @@ struct ipoption_entry {
 TAILQ_HEAD(ipoption_entries, ipoption_entry);
 RB_HEAD(ipoption_held, ipoption_entry);
 
-/* A place in the order of sockets, taken by one socket or by one group. */
-struct ipoption_turn {
-	LIST_ENTRY(ipoption_turn) link;		/* (c) newest first */
-	LIST_HEAD(, ipoption_pcb) members;	/* (c) */
-	uint64_t	order;
+/* A filter with its place in the order of turns, for one socket or a group. */
+struct ipoption_pcb {
+	LIST_ENTRY(ipoption_pcb) link;		/* (c) newest first */
+	LIST_HEAD(, ipoption_sock) members;	/* (c) */
+	uint64_t	turn;			/* the highest goes first */
 	struct ipoption_filter filter;		/* (c) */
 	char		group[IPOPTION_GROUP_SIZE];
 	char		ifname[IPOPTION_IFNAME_SIZE];	/* (c) */
@@ -140,15 +140,15 @@ struct ipoption_turn {
 struct ipoption_datagram;
 TAILQ_HEAD(ipoption_datagrams, ipoption_datagram);
 
-/* One open file. */
-struct ipoption_pcb {
+/* A socket: one open file of the device. */
+struct ipoption_sock {
 	struct mtx	mtx;
 	struct vnet	*vnet;
 	uint64_t	serial;
 	u_int		fibnum;
-	LIST_ENTRY(ipoption_pcb) all;		/* (c) */
-	LIST_ENTRY(ipoption_pcb) member;	/* (c) */
-	struct ipoption_turn *turn;		/* (c) */
+	LIST_ENTRY(ipoption_sock) all;		/* (c) */
+	LIST_ENTRY(ipoption_sock) member;	/* (c) */
+	struct ipoption_pcb *pcb;		/* (c) */
 	struct ipoption_pcbinfo *pcbinfo;	/* (c), or (p) with entries */
 
 	struct ipoption_config config;		/* (c) and (p) to write */
@@ -173,11 +173,11 @@ struct ipoption_pcb {
 	size_t		record_size;		/* (r) */
 };
 
-/* A turn, as the hooks see it. */
+/* A table's snapshot of one PCB, which the hooks read without a lock. */
 struct ipoption_slot {
-	uint64_t	order;
+	uint64_t	turn;
 	struct ipoption_filter filter;
-	struct ipoption_pcb **members;
+	struct ipoption_sock **members;
 	u_int		count;
 };
 
@@ -189,8 +189,8 @@ struct ipoption_table {
 	struct ipoption_bitmap transit;	/* option types that someone wants */
 	struct ipoption_bitmap local;	/* and in local packets */
 	uint32_t	protocols[8];	/* next headers that need no option */
-	struct ipoption_pcb **pcbs;
-	u_int		pcb_count;
+	struct ipoption_sock **socks;
+	u_int		sock_count;
 	/* Type t has the PCB chain from chains[chain_at[t]] to the next's. */
 	struct ipoption_slot **chains;
 	u_int		chain_at[IPOPTION_CHAIN_PROTOCOLS + 2];
@@ -212,11 +212,11 @@ enum ipoption_want {
 struct ipoption_pcbinfo {
 	struct ipoption_table *table;		/* (e) */
 	const struct ipoption_family *family;
-	LIST_HEAD(, ipoption_turn) turns;	/* (c) */
+	LIST_HEAD(, ipoption_pcb) pcbs;	/* (c) */
 	pfil_hook_t	hooks[IPOPTION_HOOKS];	/* (c) */
 	bool		jailed;
 	u_long		pinned;			/* bytes, if jailed; atomic */
-	struct ipoption_pcb *local;		/* reassembles local copies */
+	struct ipoption_sock *local;		/* reassembles local copies */
 };
 
 MALLOC_DECLARE(M_IPOPTION);
@@ -227,24 +227,24 @@ extern const struct ipoption_family ipoption_inet, ipoption_inet6;
 extern struct cdevsw ipoption_cdevsw;
 
 /* ipoption_verdict.c */
-int	ipoption_verdicts_apply(struct ipoption_pcb *, struct uio *,
+int	ipoption_verdicts_apply(struct ipoption_sock *, struct uio *,
 	    struct ipoption_exchange *);
 
 /* ipoption_send.c */
-int	ipoption_send(struct ipoption_pcb *, const struct ipoption_send *,
+int	ipoption_send(struct ipoption_sock *, const struct ipoption_send *,
 	    struct uio *);
 
 /* ipoption_read.c */
-int	ipoption_receive(struct ipoption_pcb *, struct uio *, u_int, bool,
+int	ipoption_receive(struct ipoption_sock *, struct uio *, u_int, bool,
 	    bool);
 
 /* ipoption_pcbinfo.c */
 const struct ipoption_family *ipoption_family_find(u_int);
-int	ipoption_attach(struct ipoption_pcb *);
-void	ipoption_detach(struct ipoption_pcb *);
-int	ipoption_configure(struct ipoption_pcb *,
+int	ipoption_attach(struct ipoption_sock *);
+void	ipoption_detach(struct ipoption_sock *);
+int	ipoption_configure(struct ipoption_sock *,
 	    const struct ipoption_config *);
-void	ipoption_shutdown(struct ipoption_pcb *);
+void	ipoption_shutdown(struct ipoption_sock *);
 void	ipoption_shutdown_vnet(struct vnet *);
 void	ipoption_link_down(struct ifnet *);
 void	ipoption_link_arrive(struct ifnet *);
@@ -276,41 +276,44 @@ void	ipoption_table_free(struct ipoption_table *);
 const struct ipoption_slot *ipoption_table_next(const struct ipoption_table *,
 	    const struct ipoption_packet *, enum ipoption_want, uint64_t);
 bool	ipoption_table_overhears(const struct ipoption_table *, u_int);
-struct ipoption_pcb *ipoption_slot_pick(const struct ipoption_slot *, uint32_t,
-	    const struct ipoption_pcb *);
+struct ipoption_sock *ipoption_slot_pick(const struct ipoption_slot *, uint32_t,
+	    const struct ipoption_sock *);
 
-/* ipoption_pcb.c */
-struct ipoption_pcb *ipoption_pcb_alloc(struct vnet *);
-void	ipoption_pcb_free(struct ipoption_pcb *);
-void	ipoption_pcb_set(struct ipoption_pcb *, const struct ipoption_config *);
-bool	ipoption_pcb_readable(struct ipoption_pcb *);
-void	ipoption_pcb_start_timer(struct ipoption_pcb *);
-bool	ipoption_pcb_reserve(struct ipoption_pcb *, u_int);
-void	ipoption_pcb_refund(struct ipoption_pcb *, u_int);
-void	ipoption_pcb_remove(struct ipoption_pcb *, struct ipoption_entry *);
-void	ipoption_pcb_count(struct ipoption_pcb *, const struct ipoption_entry *,
-	    uint64_t *);
-enum ipoption_fate ipoption_pcb_fallback(struct ipoption_pcb *);
-void	ipoption_pcb_release(struct ipoption_pcb *, struct ipoption_entries *);
-enum ipoption_fate ipoption_pcb_offer(struct ipoption_pcb *,
+/* ipoption_sock.c */
+struct ipoption_sock *ipoption_sock_alloc(struct vnet *);
+void	ipoption_sock_free(struct ipoption_sock *);
+void	ipoption_sock_set(struct ipoption_sock *,
+	    const struct ipoption_config *);
+bool	ipoption_sock_readable(struct ipoption_sock *);
+void	ipoption_sock_start_timer(struct ipoption_sock *);
+bool	ipoption_sock_reserve(struct ipoption_sock *, u_int);
+void	ipoption_sock_refund(struct ipoption_sock *, u_int);
+void	ipoption_sock_remove(struct ipoption_sock *, struct ipoption_entry *);
+void	ipoption_sock_count(struct ipoption_sock *,
+	    const struct ipoption_entry *, uint64_t *);
+enum ipoption_fate ipoption_sock_fallback(struct ipoption_sock *);
+void	ipoption_sock_release(struct ipoption_sock *,
+	    struct ipoption_entries *);
+enum ipoption_fate ipoption_sock_offer(struct ipoption_sock *,
 	    const struct ipoption_packet *);
-int	ipoption_pcb_take(struct ipoption_pcb *,
+int	ipoption_sock_take(struct ipoption_sock *,
 	    const struct ipoption_verdict *, const struct mbuf *,
 	    struct ipoption_packet *);
-void	ipoption_pcb_evict(struct ipoption_pcb *, struct ifnet *, bool);
-void	ipoption_pcb_close(struct ipoption_pcb *, const struct ipoption_slot *);
+void	ipoption_sock_evict(struct ipoption_sock *, struct ifnet *, bool);
+void	ipoption_sock_close(struct ipoption_sock *,
+	    const struct ipoption_slot *);
 
 /* ipoption_reass.c */
 uint32_t ipoption_reass_hash(const struct ipoption_fragment_key *);
-enum ipoption_fate ipoption_reass_add(struct ipoption_pcb *,
+enum ipoption_fate ipoption_reass_add(struct ipoption_sock *,
 	    const struct ipoption_packet *, const struct ipoption_fragment *,
 	    struct ipoption_packet *);
-sbintime_t ipoption_reass_oldest(struct ipoption_pcb *);
-void	ipoption_reass_expire(struct ipoption_pcb *, sbintime_t,
+sbintime_t ipoption_reass_oldest(struct ipoption_sock *);
+void	ipoption_reass_expire(struct ipoption_sock *, sbintime_t,
 	    struct ipoption_entries *);
-void	ipoption_reass_evict(struct ipoption_pcb *, struct ifnet *,
+void	ipoption_reass_evict(struct ipoption_sock *, struct ifnet *,
 	    struct ipoption_entries *);
-void	ipoption_reass_close(struct ipoption_pcb *,
+void	ipoption_reass_close(struct ipoption_sock *,
 	    const struct ipoption_slot *, struct ipoption_entries *);
 
 /* ipoption_packet.c */
@@ -341,9 +344,9 @@ void	ipoption_uio_skip(struct uio *, size_t);
 
 /* The configured family; IPv4 until there is one. */
 static inline u_int
-ipoption_pcb_version(struct ipoption_pcb *pcb)
+ipoption_sock_version(struct ipoption_sock *sock)
 {
-	return (atomic_load_16(&pcb->config.family));
+	return (atomic_load_16(&sock->config.family));
 }
 
 static inline struct ipoption_table *

@@ -16,7 +16,7 @@
 
 /* Takes the replacement from the uio. Fails with ENOENT if it is late. */
 static int
-ipoption_verdict_apply(struct ipoption_pcb *pcb,
+ipoption_verdict_apply(struct ipoption_sock *sock,
     const struct ipoption_verdict *verdict, struct uio *uio)
 {
 	struct epoch_tracker et;
@@ -31,13 +31,13 @@ ipoption_verdict_apply(struct ipoption_pcb *pcb,
 		return (EINVAL);
 	m = NULL;
 	if (verdict->length != 0 && (error = ipoption_mbuf_get(uio,
-	    verdict->length, ipoption_pcb_version(pcb), &m)) != 0)
+	    verdict->length, ipoption_sock_version(sock), &m)) != 0)
 		return (error);
 	ipoption_uio_skip(uio, -verdict->length & 7);
 
-	CURVNET_SET(pcb->vnet);
+	CURVNET_SET(sock->vnet);
 	NET_EPOCH_ENTER(et);
-	error = ipoption_pcb_take(pcb, verdict, m, &packet);
+	error = ipoption_sock_take(sock, verdict, m, &packet);
 	if (error != 0)
 		m_freem(m);
 	else if (verdict->verdict == IPOPTION_DROP)
@@ -57,8 +57,9 @@ ipoption_verdict_apply(struct ipoption_pcb *pcb,
  * "blocked" is the set of lanes in which a send has found no room.
  */
 static int
-ipoption_batch_send(struct ipoption_pcb *pcb, struct ipoption_batch_send *batch,
-    struct uio *uio, struct ipoption_exchange *x, uint32_t *blocked)
+ipoption_batch_send(struct ipoption_sock *sock,
+    struct ipoption_batch_send *batch, struct uio *uio,
+    struct ipoption_exchange *x, uint32_t *blocked)
 {
 	struct ipoption_send send;
 	ssize_t after;
@@ -86,7 +87,7 @@ ipoption_batch_send(struct ipoption_pcb *pcb, struct ipoption_batch_send *batch,
 	memcpy(send.next_hop, batch->next_hop, sizeof(send.next_hop));
 	lane = IPOPTION_LANE_OF(send.flags);
 	error = IPOPTION_SET_HAS(blocked, lane) != 0 ? EAGAIN :
-	    ipoption_send(pcb, &send, uio);
+	    ipoption_send(sock, &send, uio);
 	ipoption_uio_skip(uio, uio->uio_resid - after);
 	if (error == 0 || error == EFAULT)
 		return (error);
@@ -101,7 +102,7 @@ ipoption_batch_send(struct ipoption_pcb *pcb, struct ipoption_batch_send *batch,
  * verdict that was refused.
  */
 int
-ipoption_verdicts_apply(struct ipoption_pcb *pcb, struct uio *uio,
+ipoption_verdicts_apply(struct ipoption_sock *sock, struct uio *uio,
     struct ipoption_exchange *x)
 {
 	struct ipoption_batch_send entry;
@@ -115,8 +116,8 @@ ipoption_verdicts_apply(struct ipoption_pcb *pcb, struct uio *uio,
 		if (error == 0)
 			error = x != NULL &&
 			    entry.head.verdict == IPOPTION_SEND ?
-			    ipoption_batch_send(pcb, &entry, uio, x, blocked) :
-			    ipoption_verdict_apply(pcb, &entry.head, uio);
+			    ipoption_batch_send(sock, &entry, uio, x, blocked) :
+			    ipoption_verdict_apply(sock, &entry.head, uio);
 		if (error != 0 && error != ENOENT) {
 			uio->uio_resid = resid;
 			return (error);
