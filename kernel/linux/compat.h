@@ -36,8 +36,8 @@
 #endif
 
 /*
- * Stable kernels changed this argument from a TOS byte to a dscp_t at no fixed
- * version. Both are one byte, and both accept it with the ECN bits cleared.
+ * Returns whether the lookup succeeded. Stable kernels changed its TOS argument to a dscp_t at no
+ * fixed version. Both types are one byte, and both accept a value with the ECN bits cleared.
  */
 static inline bool ipoption_route_input(struct sk_buff *skb, __be32 destination)
 {
@@ -59,16 +59,16 @@ static inline bool ipoption_route_input(struct sk_buff *skb, __be32 destination)
 #define ipoption_mc_forwarding6(conf) ((void)(conf), 0)
 #endif
 
-/* Whether a raw socket may want this protocol; yes, where the kernel does not tell. */
+/* Where the kernel keeps its hash function private, any protocol may have a raw socket. */
 #ifdef IPOPTION_HAVE_RAW_HASH
-#define ipoption_raw_sockets(table, net, protocol) \
+#define ipoption_may_have_raw_socket(table, net, protocol) \
 	(!hlist_empty(&(table)->ht[raw_hashfunc(net, protocol)]))
 #else
-#define ipoption_raw_sockets(table, net, protocol) \
+#define ipoption_may_have_raw_socket(table, net, protocol) \
 	((void)(table), (void)(net), (void)(protocol), true)
 #endif
 
-/* How many packets have left a CPU's backlog, and entered it. Only RPS counts them. */
+/* How many packets have left (head) and entered (tail) a CPU's backlog. Only RPS counts them. */
 #ifdef CONFIG_RPS
 #define ipoption_backlog_head(cpu) READ_ONCE(per_cpu(softnet_data, cpu).input_queue_head)
 #define ipoption_backlog_tail(cpu) READ_ONCE(per_cpu(softnet_data, cpu).input_queue_tail)
@@ -81,7 +81,7 @@ static inline bool ipoption_route_input(struct sk_buff *skb, __be32 destination)
 
 /* Where a frame stands with br_netfilter, which runs PRE_ROUTING inside the bridge. */
 enum ipoption_bridge_stage {
-	IPOPTION_BRIDGE_NONE,		/* it has no part in this pass */
+	IPOPTION_BRIDGE_NONE,		/* not bridged, or br_netfilter will skip no hook */
 	IPOPTION_BRIDGE_INSIDE,
 	IPOPTION_BRIDGE_ABOVE,		/* passed up to IP, where br_netfilter skips the hooks */
 };
@@ -112,7 +112,7 @@ static inline enum ipoption_bridge_stage ipoption_bridge_stage(const struct sk_b
 	return IPOPTION_BRIDGE_ABOVE;
 }
 
-/* From now on br_netfilter skips no hook for this frame. */
+/* Marks the frame so that br_netfilter no longer skips the PRE_ROUTING hooks for it. */
 static inline void ipoption_bridge_done(struct sk_buff *skb)
 {
 	struct nf_bridge_info *info = nf_bridge_info_get(skb);

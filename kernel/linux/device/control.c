@@ -91,10 +91,10 @@ static int config_apply(struct ipoption_sock *sock, const struct ipoption_config
 	if (err)
 		return err;
 
-	/* The very first packet must find the limits and the fallback in place. */
+	/* Packets can arrive as soon as there is a PCB, so set the limits and fallback first. */
 	if (first)
 		config_store(sock, config);
-	err = ipoption_pcb_attach(sock, family, config);
+	err = ipoption_pcb_set(sock, family, config);
 	config_store(sock, err ? &before : config);
 	return err;
 }
@@ -133,7 +133,7 @@ void ipoption_sock_shutdown_locked(struct ipoption_sock *sock)
 	if (sock->dead)
 		return;
 	ipoption_fallback_all(sock);
-	ipoption_pcb_detach(sock);
+	ipoption_pcb_remove(sock);
 	mutex_lock(&sock->io_lock);
 	output_drop(sock);
 	mutex_unlock(&sock->io_lock);
@@ -160,14 +160,14 @@ void ipoption_sock_shutdown(struct ipoption_sock *sock)
 }
 
 /*
- * A hook that found the socket before its shutdown may still take its lock, and
- * then sees it dead and arms no timer. The grace period waits for that hook.
+ * A hook that found the socket before its shutdown may still take its lock. It then sees that the
+ * socket is dead and starts no timer, and kfree_rcu() keeps the memory until it has finished.
  */
 void ipoption_sock_destroy(struct ipoption_sock *sock)
 {
 	ipoption_sock_shutdown(sock);
 	cancel_delayed_work_sync(&sock->expiry);
-	kvfree(sock->window);
+	kvfree(sock->bounce);
 	put_pid(sock->owner);
 	kfree_rcu(sock, rcu);
 }

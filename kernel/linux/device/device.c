@@ -58,7 +58,7 @@ static ssize_t device_write(struct file *file, const char __user *from, size_t s
 			    loff_t *position)
 {
 	struct ipoption_write write = {};
-	/* Without sends, nothing is written back. */
+	/* Casting away const is safe: only sends are written back, and write() refuses them. */
 	int err = ipoption_verdicts_apply(file->private_data, (char __user *)from, size, &write);
 
 	return write.done ?: err;
@@ -141,7 +141,10 @@ static long ioctl_exchange(struct ipoption_sock *sock, struct ipoption_exchange 
 	return exchange_end(user, filled, write.late, events);
 }
 
-/* A thread that is still in the namespace opens its own, under whatever policy it has for that. */
+/*
+ * Opens a netlink socket in the socket's namespace. A thread that is still in that namespace gets
+ * EALREADY and calls socket() itself, so that any policy on that call applies.
+ */
 static long ioctl_routing(struct ipoption_sock *sock)
 {
 	struct socket *routing;
@@ -149,7 +152,7 @@ static long ioctl_routing(struct ipoption_sock *sock)
 	struct net *net;
 	int err, fd;
 
-	/* A namespace is not freed before its sockets are dead. */
+	/* sock->net is valid while the socket is not dead, and the lock keeps it from dying. */
 	spin_lock_bh(&sock->lock);
 	net = sock->dead ? NULL : maybe_get_net(sock->net);
 	spin_unlock_bh(&sock->lock);

@@ -1,29 +1,29 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * What a held skb can point at, and who sees to it. The kernel empties or mends
- * NFQUEUE at the places marked (*), and knows nothing of our queues.
+ * What a held skb can point at, and how each pointer is kept valid. At the places marked (*) the
+ * kernel flushes or repairs NFQUEUE's packets, but it knows nothing of our queues.
  *
- *   its link (*)            referenced; evicted when that goes down, away, or under a master
+ *   its link (*)            referenced; evicted when the link goes down, goes or changes master
  *   its bridge port (*)     an index or a bare pointer; evicted likewise
  *   IPsec states            referenced; evicted when the link that they offload to goes
- *   its route               referenced, and checked when it leaves: forward.c
+ *   its route               referenced, and checked when the packet leaves: forward.c
  *   its place in the hooks (*)  no index is kept; forward.c finds our hook again
- *   the function to resume in   evicted when a module that holds it goes
+ *   okfn, where it resumes  evicted when the module that contains that function goes
  *   a socket (*)            none: a packet that has one is not transit
  *   its namespace (*)       sockets are shut down before any other part of it goes
  *   its conntrack entry     referenced; all of the following are in conntrack.c
  *     a template (*)        dropped at once, since a zone rule reuses and frees its own
- *     a helper (*)          checked when it leaves; the packet is then tracked again
+ *     a helper (*)          checked when the packet leaves; if gone, it is tracked again
  *     its generation (*)    likewise
- *     a rival's entry (*)   likewise
- *     a timeout policy      referenced by the kernel, or else given up at once
- *     its clones (*)        an unconfirmed entry is not shared; the packet gives it up
- *     nf_nat's table (*)    given up when that module goes
- *     nf_conntrack (*)      given up while that module waits for it: fallback.c
+ *     a clashing entry (*)  likewise, if another packet has confirmed the same tuple
+ *     a timeout policy      referenced by newer kernels; on older ones, detached at once
+ *     its clones (*)        detached at once if a clone shares an unconfirmed entry
+ *     nf_nat's table (*)    detached when that module goes
+ *     nf_conntrack (*)      detached while that module's unloading waits: fallback.c
  *
- * Copies point at none of these. Pages, labels and an entry's master are referenced
- * and need nobody's code. NFQUEUE also reroutes after a verdict and runs helpers
- * in user space, but at other hooks than ours.
+ * Copies point at none of these. Pages, conntrack labels and an entry's master are referenced, and
+ * depend on no module's code. NFQUEUE also reroutes after a verdict and runs helpers in user space,
+ * but only at other hooks than ours.
  */
 #include <linux/module.h>
 #include <linux/rtnetlink.h>
@@ -38,9 +38,8 @@
 #include "proc.h"
 
 /*
- * Packets move from newer sockets to older ones, as this does, so it overtakes
- * none. Only reassembly starts a packet again at the newest, and only once:
- * hence two passes.
+ * An evicted packet may enter an older socket, so sockets are visited newest first. Reassembly
+ * starts a datagram again at the newest socket, but only once, so two passes for each family do.
  */
 static void evict(struct ipoption_namespace *ns, ipoption_depends_fn *depends, const void *arg)
 {
@@ -134,9 +133,9 @@ static bool resumes_in_module(const struct ipoption_queued *queued, const void *
 }
 
 /*
- * GOING comes after a module's exit function and before its code is freed. The
- * grace period lets the last packets that entered its hooks reach our queues, and
- * ends our own last calls into it.
+ * MODULE_STATE_GOING comes after a module's exit function and before its code is freed. The grace
+ * period lets the last packets that entered its hooks reach our queues, where we can evict them,
+ * and waits for our own last calls into its code.
  */
 static int module_event(struct notifier_block *block, unsigned long event, void *module)
 {
@@ -147,13 +146,13 @@ static int module_event(struct notifier_block *block, unsigned long event, void 
 	if (event != MODULE_STATE_GOING && event != MODULE_STATE_LIVE)
 		return NOTIFY_DONE;
 	mutex_lock(&ipoption_config_lock);
-	nat_gone = ipoption_conntrack_bind();
+	nat_gone = ipoption_conntrack_find_symbols();
 	if (event == MODULE_STATE_GOING || nat_gone)
 		synchronize_net();
 	list_for_each_entry(ns, &ipoption_namespaces, node) {
 		if (nat_gone)
 			list_for_each_entry_reverse(sock, &ns->sockets, node)
-				ipoption_detach_held(sock);
+				ipoption_sock_detach_conntrack(sock);
 		if (event == MODULE_STATE_GOING)
 			evict(ns, resumes_in_module, module);
 		else
@@ -220,11 +219,11 @@ static struct pernet_operations pernet = {
 	.size = sizeof(struct ipoption_namespace),
 };
 
-/* After br_netfilter's, which adds its hooks for a namespace's first bridge. */
+/* Runs after br_netfilter's notifier, which adds its hooks for a namespace's first bridge. */
 static struct notifier_block link_notifier = { .notifier_call = link_event, .priority = -1 };
 static struct notifier_block module_notifier = { .notifier_call = module_event };
 
-/* The notice that this module itself is live makes the first ipoption_conntrack_bind(). */
+/* The notification that this module is live makes the first lookup of conntrack's symbols. */
 int ipoption_events_init(void)
 {
 	int err;

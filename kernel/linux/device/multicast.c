@@ -4,7 +4,7 @@
 #include "../socket/pcb.h"
 #include "multicast.h"
 
-/* One count of a link's allmulti is ours. The entry goes before the link does. */
+/* A link whose allmulti count we have raised. It needs no reference: UNREGISTER removes it. */
 struct multicast_link {
 	struct list_head node;
 	struct net_device *dev;
@@ -66,7 +66,7 @@ static int acquire(struct ipoption_namespace *ns, struct net_device *dev)
 	return 0;
 }
 
-/* Brings all namespaces in line with their sockets, so that the caller needs none to be alive. */
+/* Sets allmulti as the sockets want. It visits every namespace, as the caller's may be gone. */
 void ipoption_multicast_update(void)
 {
 	struct multicast_link *link, *next;
@@ -98,7 +98,7 @@ static void update_work(struct work_struct *work)
 
 static DECLARE_WORK(pending_update, update_work);
 
-/* For a notifier, which may run under the very lock of the link that dev_set_allmulti() takes. */
+/* Deferred, since a notifier may run under the device lock that dev_set_allmulti() takes. */
 void ipoption_multicast_update_soon(const struct ipoption_namespace *ns)
 {
 	if (in_use(ns))

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* The links of a socket that wants membership messages take all multicast. */
+/* Turns on allmulti for the links on which a socket wants IGMP or MLD. */
 #ifndef IPOPTION_MULTICAST_H
 #define IPOPTION_MULTICAST_H
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
-/* Copies. The original's bytes are never touched. It goes on, unless only listeners want it. */
+/* Copying never changes the original's bytes. The original goes on, unless a listener takes it. */
 #include <net/addrconf.h>
 #include <net/protocol.h>
 #include <net/rawv6.h>
@@ -13,16 +13,17 @@
 struct delivery {
 	struct ipoption_packet *packet;
 	enum ipoption_role role;
-	bool unheard;			/* it will not reach its protocol, or not in this pass */
-	bool listened, claimed;		/* by any socket; by one that is not in copy mode */
-	u32 takers;
-	struct ipoption_pcb *last;	/* of them */
+	bool skip_listeners;		/* it will not reach its protocol in this pass */
+	bool any_listener;
+	bool active_listener;		/* one that is not in copy mode */
+	u32 receivers;
+	struct ipoption_pcb *last;	/* the last of the receivers */
 };
 
 static bool listens(const struct ipoption_pcb *pcb, const struct ipoption_packet *packet)
 {
 	return packet->state.direction == IPOPTION_IN &&
-	       !(packet->state.flags & IPOPTION_P_OVERHEARD) &&
+	       !(packet->state.flags & IPOPTION_P_MEMBERSHIP) &&
 	       ipoption_filter_listens(&pcb->filter, &packet->cls, packet->state.ifindex);
 }
 
@@ -32,7 +33,7 @@ static bool wants(const struct ipoption_pcb *pcb, const struct ipoption_packet *
 
 	if (state->direction == IPOPTION_TRANSIT)
 		return ipoption_filter_matches(&pcb->filter, &packet->cls, state->ifindex);
-	if (state->flags & IPOPTION_P_OVERHEARD)
+	if (state->flags & IPOPTION_P_MEMBERSHIP)
 		return ipoption_filter_wants_membership(&pcb->filter, &packet->cls, state->ifindex);
 	return ipoption_filter_copies_local(&pcb->filter, &packet->cls, state->ifindex,
 					    state->direction);
@@ -45,13 +46,13 @@ static bool is_local_fragment6(const struct ipoption_packet *packet)
 	       packet->state.direction == IPOPTION_IN;
 }
 
-/* All fragments of a datagram must get the same answer. */
+/* Uses only what every fragment carries, so that all of a datagram's get the same answer. */
 static bool may_want_whole(const struct ipoption_pcb *pcb, const struct ipoption_packet *packet)
 {
 	const struct ipoption_filter *filter = &pcb->filter;
 	u8 protocol = packet->cls.fragment_protocol;
 
-	if (packet->state.flags & IPOPTION_P_OVERHEARD)
+	if (packet->state.flags & IPOPTION_P_MEMBERSHIP)
 		return false;
 	return ((filter->flags & IPOPTION_F_RECVLOCAL) &&
 		ipoption_bitmap_meets(&filter->chains, &packet->cls.types)) ||
@@ -59,17 +60,17 @@ static bool may_want_whole(const struct ipoption_pcb *pcb, const struct ipoption
 	       (protocol == NEXTHDR_DEST && (filter->flags & IPOPTION_F_LISTEN));
 }
 
-static void survey(struct ipoption_pcb *pcb, void *arg)
+static void count_receiver(struct ipoption_pcb *pcb, void *arg)
 {
 	struct delivery *delivery = arg;
 	const struct ipoption_packet *packet = delivery->packet;
 
 	if (listens(pcb, packet)) {
-		delivery->listened = true;
-		delivery->claimed |= !(pcb->filter.flags & IPOPTION_F_COPY);
+		delivery->any_listener = true;
+		delivery->active_listener |= !(pcb->filter.flags & IPOPTION_F_COPY);
 	}
 	if (is_local_fragment6(packet) ? may_want_whole(pcb, packet) : wants(pcb, packet)) {
-		delivery->takers++;
+		delivery->receivers++;
 		delivery->last = pcb;
 	}
 }
@@ -81,13 +82,13 @@ static bool has_header6(const struct sk_buff *skb, int type)
 	return ipv6_ext_hdr(ipv6_hdr(skb)->nexthdr) && ipv6_find_hdr(skb, &at, type, NULL, NULL) >= 0;
 }
 
-/* With AH a packet comes again once it is authenticated, and with segments left it goes on. */
-static bool ends_here(const struct ipoption_packet *packet)
+/* An IPv6 packet with AH comes again once authenticated; one with segments left is forwarded. */
+static bool reaches_protocol(const struct ipoption_packet *packet)
 {
 	return packet->state.family->version == 4 ||
 	       !(has_header6(packet->skb, NEXTHDR_AUTH) ||
 		 (has_header6(packet->skb, NEXTHDR_ROUTING) &&
-		  ipoption_routing_header_left(packet->skb) >= 0));
+		  ipoption_pending_routing_header(packet->skb) >= 0));
 }
 
 /* Listeners obey the inbound IPsec policy, as raw sockets do. */
@@ -99,12 +100,12 @@ static bool policy_admits(const struct ipoption_packet *packet)
 }
 
 /*
- * Keeps the node from answering "protocol unreachable", and returns whether the
- * kernel has no use left for the packet. It sends no ICMP error about a frame
- * that was not for this host alone, and raw sockets get that all the same. A
- * protocol of its own causes no such error, and may care; so do routing headers.
+ * Keeps the node from answering "protocol unreachable", by marking the packet as a link-layer
+ * broadcast: that gets no ICMP error, and still reaches raw sockets. The mark is left off if the
+ * kernel has a handler for the protocol, or an IPv6 routing header to process, since those may
+ * reject broadcasts. Returns true if nothing else wants the skb, so that a listener can take it.
  */
-static bool claim(const struct ipoption_packet *packet)
+static bool suppress_unreachable(const struct ipoption_packet *packet)
 {
 	bool v4 = packet->state.family->version == 4;
 	struct net *net = packet->state.family->net;
@@ -115,9 +116,9 @@ static bool claim(const struct ipoption_packet *packet)
 		 rcu_access_pointer(inet6_protos[protocol]) || has_header6(skb, NEXTHDR_ROUTING))
 		return false;
 	skb->pkt_type = PACKET_BROADCAST;
-	if (!(packet->state.flags & IPOPTION_P_FINAL) || skb_dst(skb)->lwtstate || skb->sk ||
+	if (!(packet->state.flags & IPOPTION_P_HOOKS_DONE) || skb_dst(skb)->lwtstate || skb->sk ||
 	    packet->cls.transport_at != (v4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)) ||
-	    ipoption_raw_sockets(v4 ? &raw_v4_hashinfo : &raw_v6_hashinfo, net, protocol))
+	    ipoption_may_have_raw_socket(v4 ? &raw_v4_hashinfo : &raw_v6_hashinfo, net, protocol))
 		return false;
 
 	if (v4)
@@ -137,13 +138,13 @@ static void offer(struct ipoption_pcb *pcb, struct ipoption_packet *packet, stru
 	packet->skb = own;
 }
 
-/* Each socket gets a clone, but for the last. */
+/* Gives a clone to the previous matching PCB, so that the last can get the skb itself. */
 static void offer_previous(struct ipoption_pcb *pcb, void *arg)
 {
 	struct delivery *delivery = arg;
 	struct ipoption_packet *packet = delivery->packet;
 
-	if (!wants(pcb, packet) || (delivery->unheard && listens(pcb, packet)))
+	if (!wants(pcb, packet) || (delivery->skip_listeners && listens(pcb, packet)))
 		return;
 	if (delivery->last)
 		offer(delivery->last, packet,
@@ -151,8 +152,8 @@ static void offer_previous(struct ipoption_pcb *pcb, void *arg)
 	delivery->last = pcb;
 }
 
-/* Takes over @skb; NULL counts as a failure. It is @changed if it is not what was surveyed. */
-static void share(struct delivery *delivery, struct sk_buff *skb, bool changed)
+/* Consumes @skb; NULL is counted as failed. If it has @changed, its receivers are chosen anew. */
+static void deliver(struct delivery *delivery, struct sk_buff *skb, bool changed)
 {
 	struct ipoption_packet *packet = delivery->packet;
 
@@ -162,9 +163,9 @@ static void share(struct delivery *delivery, struct sk_buff *skb, bool changed)
 		if (changed)
 			ipoption_packet_classify(packet);
 		if (packet->state.flags & IPOPTION_P_WHOLE)
-			delivery->unheard |= !ends_here(packet);
+			delivery->skip_listeners |= !reaches_protocol(packet);
 	}
-	if (changed || delivery->takers > 1 || delivery->unheard) {
+	if (changed || delivery->receivers > 1 || delivery->skip_listeners) {
 		delivery->last = NULL;
 		ipoption_pcb_for_each(packet, delivery->role, offer_previous, delivery);
 	}
@@ -177,11 +178,14 @@ static void share(struct delivery *delivery, struct sk_buff *skb, bool changed)
 static struct sk_buff *duplicate(const struct ipoption_packet *packet)
 {
 	bool arrived = packet->state.direction == IPOPTION_IN &&
-		       !(packet->state.flags & IPOPTION_P_OVERHEARD);
+		       !(packet->state.flags & IPOPTION_P_MEMBERSHIP);
 	bool options4 = packet->state.family->version == 4 && packet->cls.transport_at > 20;
 	struct sk_buff *skb;
 
-	/* Behind LOCAL_IN nothing writes into a clone's bytes. Elsewhere the header is not safe. */
+	/*
+	 * A clone shares the original's bytes. Outside LOCAL_IN the kernel may still change the
+	 * header, and checksumming, segmenting and reassembly write to it: those need a copy.
+	 */
 	if (arrived && !options4 && !skb_is_gso(packet->skb) && !is_local_fragment6(packet))
 		skb = skb_clone(packet->skb, GFP_ATOMIC | __GFP_NOWARN);
 	else
@@ -190,45 +194,46 @@ static struct sk_buff *duplicate(const struct ipoption_packet *packet)
 		return NULL;
 
 	/*
-	 * pskb_copy() counts only the bytes of the pages and buffers that it shares. They
-	 * are pinned whole, and some kernels subtract them whole when they split a fraglist.
+	 * pskb_copy() counts in truesize only the used bytes of the pages and buffers that it
+	 * shares. But they are pinned whole, and some kernels subtract them whole when they split a
+	 * fraglist.
 	 */
 	if (skb_is_nonlinear(skb))
 		skb->truesize = max(skb->truesize, packet->skb->truesize);
-	/* By LOCAL_IN the kernel has written into the options and left the checksum. */
+	/* By LOCAL_IN the kernel has written into the options without updating the checksum. */
 	if (arrived && options4)
 		ip_send_check(ip_hdr(skb));
 	return skb;
 }
 
-static void share_segments(struct delivery *delivery, struct sk_buff *skb)
+static void deliver_segments(struct delivery *delivery, struct sk_buff *skb)
 {
 	struct sk_buff *segments = ipoption_packet_segment(skb, false), *next;
 
 	consume_skb(skb);
 	if (!segments)
-		share(delivery, NULL, false);
+		deliver(delivery, NULL, false);
 	skb_list_walk_safe(segments, skb, next) {
 		skb_mark_not_on_list(skb);
-		share(delivery, skb, true);
+		deliver(delivery, skb, true);
 	}
 }
 
-static void share_reassembled(struct delivery *delivery, struct sk_buff *skb)
+static void deliver_reassembled(struct delivery *delivery, struct sk_buff *skb)
 {
 	unsigned int verdict;
 
 	delivery->packet->skb = skb;
 	verdict = ipoption_reassemble(delivery->packet);
 	if (verdict == NF_ACCEPT)
-		share(delivery, skb, true);
+		deliver(delivery, skb, true);
 	else if (verdict == NF_DROP)
 		kfree_skb(skb);
 }
 
 /*
- * @packet is classified, came or leaves by @dev, and is left unusable. Returns whether
- * its skb has been consumed. Needs RCU, with bottom halves off.
+ * Gives a copy of a classified packet, which came or leaves by @dev, to each socket that wants one.
+ * Overwrites *@packet. Returns whether its skb was consumed. Needs RCU, bottom halves off.
  */
 bool ipoption_copy(struct ipoption_packet *packet, struct net_device *dev)
 {
@@ -241,29 +246,29 @@ bool ipoption_copy(struct ipoption_packet *packet, struct net_device *dev)
 	struct sk_buff *skb;
 	bool taken = false;
 
-	ipoption_pcb_for_each(packet, delivery.role, survey, &delivery);
-	if (delivery.listened)
-		delivery.unheard = !ends_here(packet) || !policy_admits(packet);
-	if (delivery.claimed && !delivery.unheard)
-		taken = claim(packet);
-	if (!delivery.takers && !taken)
+	ipoption_pcb_for_each(packet, delivery.role, count_receiver, &delivery);
+	if (delivery.any_listener)
+		delivery.skip_listeners = !reaches_protocol(packet) || !policy_admits(packet);
+	if (delivery.active_listener && !delivery.skip_listeners)
+		taken = suppress_unreachable(packet);
+	if (!delivery.receivers && !taken)
 		return false;
 
-	state->flags = IPOPTION_P_COPY | (state->flags & IPOPTION_P_OVERHEARD);
+	state->flags = IPOPTION_P_COPY | (state->flags & IPOPTION_P_MEMBERSHIP);
 	state->time_ns = state->time_ns ?: ktime_get_real_ns();
 	skb = taken ? packet->skb : duplicate(packet);
 	if (skb) {
-		/* What is queued keeps no link, route or connection alive. */
+		/* A queued copy must pin no route or conntrack entry. deliver() clears ->dev. */
 		skb->dev = dev;
 		skb_dst_drop(skb);
 		nf_reset_ct(skb);
 		skb_ext_reset(skb);
 	}
 	if (skb && skb_is_gso(skb))
-		share_segments(&delivery, skb);
+		deliver_segments(&delivery, skb);
 	else if (skb && is_local_fragment6(packet))
-		share_reassembled(&delivery, skb);
+		deliver_reassembled(&delivery, skb);
 	else
-		share(&delivery, skb, false);
+		deliver(&delivery, skb, false);
 	return taken;
 }

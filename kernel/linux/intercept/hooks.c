@@ -22,43 +22,51 @@
 static nf_hookfn hook_front;
 
 /*
- * br_netfilter runs PRE_ROUTING inside the bridge, where it is still open whether
- * and on which link the frame will reach IP. When it does, br_netfilter's hook, the
- * only one in the kernel with the first priority, skips all others. So that is
- * where our front hook takes the packet, and it must be ahead of that one.
+ * br_netfilter runs PRE_ROUTING inside the bridge, before it is known whether and on which link the
+ * frame will reach IP. If it does reach IP, a hook of br_netfilter skips all later hooks, our
+ * transit hook too. So our front hook takes such packets, and must run ahead of that hook.
+ *
+ * This says where br_netfilter's hook is, relative to our front hook. We recognise it by its
+ * priority: no other hook of the kernel has the first, apart from chains of nf_tables.
  */
-enum skipper { SKIPPER_NONE, SKIPPER_AHEAD, SKIPPER_BEHIND };
+enum brnf_position { BRNF_ABSENT, BRNF_AHEAD, BRNF_BEHIND };
 
-static enum skipper find_skipper(const struct ipoption_family *family)
+static enum brnf_position find_brnf_hook(const struct ipoption_family *family)
 {
 	const struct nf_hook_entries *hooks = ipoption_family_hooks(family, NF_INET_PRE_ROUTING);
 	struct nf_hook_ops *const *ops;
 	bool behind = false;
 	unsigned int i;
 
-	/* The module is being unloaded. */
+	/* NULL only while our hooks are being removed. */
 	if (!hooks)
-		return SKIPPER_NONE;
+		return BRNF_ABSENT;
 	ops = nf_hook_entries_get_hook_ops(hooks);
 	for (i = 0; i < hooks->num_hook_entries && ops[i]->priority == NF_IP_PRI_FIRST; i++) {
 		if (ops[i]->hook == hook_front)
 			behind = true;
 		else if (ops[i]->hook_ops_type == NF_HOOK_OP_UNDEFINED)
-			return behind ? SKIPPER_BEHIND : SKIPPER_AHEAD;
+			return behind ? BRNF_BEHIND : BRNF_AHEAD;
 	}
-	return SKIPPER_NONE;
+	return BRNF_ABSENT;
 }
 
-/* Whether the packet passes PRE_ROUTING once more, or has done so, and that pass counts. */
-static inline bool other_pass_counts(const struct ipoption_family *family, struct sk_buff *skb)
+/*
+ * With br_netfilter or a VRF a packet passes PRE_ROUTING twice, and must meet the sockets only
+ * once. We ignore the pass inside the bridge, and the second pass, on the VRF's own device.
+ */
+static inline bool is_extra_pass(const struct ipoption_family *family, struct sk_buff *skb)
 {
 	if (unlikely(ipoption_bridge_stage(skb) == IPOPTION_BRIDGE_INSIDE)) {
-		/* For the moment in which br_netfilter is being loaded: let it skip nothing. */
-		if (find_skipper(family) == SKIPPER_AHEAD)
+		/*
+		 * Just after br_netfilter is loaded, its hook is ahead of all of ours until
+		 * ipoption_hooks_update() has run. Keep it from skipping them meanwhile.
+		 */
+		if (find_brnf_hook(family) == BRNF_AHEAD)
 			ipoption_bridge_done(skb);
 		return true;
 	}
-	/* What IPsec has just decrypted is a new packet, though it still has the VRF's device. */
+	/* A packet that IPsec has decrypted has the VRF's device but not the flag, and is new. */
 	return unlikely(netif_is_l3_master(skb->dev)) &&
 	       (family->version == 4 ? ipv4_l3mdev_skb(IPCB(skb)->flags) :
 				       ipv6_l3mdev_skb(IP6CB(skb)->flags));
@@ -71,7 +79,7 @@ static __always_inline unsigned int intercept(struct ipoption_packet *packet,
 	struct sk_buff *skb = packet->skb;
 	unsigned int verdict;
 
-	if (other_pass_counts(state->family, skb))
+	if (is_extra_pass(state->family, skb))
 		return NF_ACCEPT;
 	state->okfn = hook->okfn;
 	state->turn = IPOPTION_TURN_FIRST;
@@ -80,7 +88,8 @@ static __always_inline unsigned int intercept(struct ipoption_packet *packet,
 	state->direction = IPOPTION_TRANSIT;
 	state->fragment_protocol = 0;
 	state->arrival = (struct ipoption_arrival){};
-	if (READ_ONCE(state->family->fronts) || IPOPTION_NOTES(skb)->tag == IPOPTION_TURN_TAG)
+	if (READ_ONCE(state->family->front_count) ||
+	    IPOPTION_NOTES(skb)->magic == IPOPTION_TURN_MAGIC)
 		ipoption_notes_take(skb, state);
 	if (likely(in_softirq()))
 		return ipoption_turn_arrive(packet);
@@ -92,7 +101,7 @@ static __always_inline unsigned int intercept(struct ipoption_packet *packet,
 	return verdict;
 }
 
-/* The walk over the options, and the AND of the two bitmaps. Compiled once for each family. */
+/* Walks the options, and intercepts if a socket wants one. Inlined once for each family. */
 static __always_inline unsigned int walk(struct ipoption_family *family, struct sk_buff *skb,
 					 const struct nf_hook_state *hook, u16 flags, u8 version)
 {
@@ -127,7 +136,7 @@ static unsigned int walk6(void *family, struct sk_buff *skb, const struct nf_hoo
 	return walk(family, skb, hook, flags, 6);
 }
 
-/* A prefilter: it may pass on a packet that the walk finds unwanted, but never the reverse. */
+/* A quick scan for wanted options. It may call walk4() in vain, but misses no wanted packet. */
 static unsigned int hook_transit4(void *priv, struct sk_buff *skb, const struct nf_hook_state *hook)
 {
 	const u64 *want = ((struct ipoption_family *)priv)->want_options.word;
@@ -186,12 +195,12 @@ static unsigned int hook_membership(void *priv, struct sk_buff *skb,
 	struct ipoption_family *family = priv;
 	u8 protocol = first_protocol(family, skb);
 
-	/* What loops back is the node's own. */
+	/* A looped-back message was sent by this node, and did not arrive on the link. */
 	if (READ_ONCE(family->membership) && skb->pkt_type != PACKET_LOOPBACK &&
 	    (family->version == 4 ? protocol == IPPROTO_IGMP :
 				    protocol == IPPROTO_ICMPV6 || ipv6_ext_hdr(protocol)) &&
-	    !other_pass_counts(family, skb))
-		copy(family, skb, skb->dev, skb->dev->ifindex, IPOPTION_IN, IPOPTION_P_OVERHEARD);
+	    !is_extra_pass(family, skb))
+		copy(family, skb, skb->dev, skb->dev->ifindex, IPOPTION_IN, IPOPTION_P_MEMBERSHIP);
 	return NF_ACCEPT;
 }
 
@@ -203,7 +212,7 @@ static unsigned int hook_front(void *priv, struct sk_buff *skb, const struct nf_
 	if (likely(!options && !READ_ONCE(family->membership)))
 		return NF_ACCEPT;
 	if (ipoption_bridge_stage(skb) == IPOPTION_BRIDGE_ABOVE &&
-	    find_skipper(family) == SKIPPER_BEHIND) {
+	    find_brnf_hook(family) == BRNF_BEHIND) {
 		hook_membership(family, skb, hook);
 		if (options)
 			return (family->version == 4 ? walk4 : walk6)(family, skb, hook,
@@ -215,8 +224,9 @@ static unsigned int hook_front(void *priv, struct sk_buff *skb, const struct nf_
 }
 
 /*
- * A listener may take the packet itself, so for its protocols the hooks behind
- * ours are run first. Connection tracking has one there.
+ * A listener may take the skb itself instead of a copy, and later hooks would then miss it. So for
+ * a listener's protocols we first run those hooks, among them conntrack's confirmation, and then
+ * call okfn ourselves unless the skb was taken.
  */
 static unsigned int hook_in(void *priv, struct sk_buff *skb, const struct nf_hook_state *hook)
 {
@@ -232,18 +242,18 @@ static unsigned int hook_in(void *priv, struct sk_buff *skb, const struct nf_hoo
 	}
 
 	hooks = ipoption_family_hooks(family, NF_INET_LOCAL_IN);
-	next = hooks ? ipoption_hooks_behind(hooks, &family->in_hook) : 0;
+	next = hooks ? ipoption_hook_after(hooks, &family->in_hook) : 0;
 	if (!next)
 		return NF_ACCEPT;
 	if (next < hooks->num_hook_entries &&
 	    nf_hook_slow(skb, (struct nf_hook_state *)hook, hooks, next) != 1)
 		return NF_STOLEN;
-	if (!copy(family, skb, hook->in, ifindex, IPOPTION_IN, IPOPTION_P_FINAL))
+	if (!copy(family, skb, hook->in, ifindex, IPOPTION_IN, IPOPTION_P_HOOKS_DONE))
 		hook->okfn(hook->net, hook->sk, skb);
 	return NF_STOLEN;
 }
 
-/* A VRF runs LOCAL_OUT again, with the real link. */
+/* A VRF runs LOCAL_OUT twice. We copy in the second pass, which has the real link. */
 static unsigned int hook_out(void *priv, struct sk_buff *skb, const struct nf_hook_state *hook)
 {
 	struct ipoption_family *family = priv;
@@ -282,22 +292,23 @@ static void remove(struct ipoption_family *family, struct nf_hook_ops *ops)
 }
 
 /*
- * For when a module or a bridge has come. Of two hooks with one priority the newer
- * runs first, so br_netfilter's is overtaken by a second front hook. A third is
- * needed only after that module was unloaded, which empties the NFQUEUEs too.
+ * Adds a front hook if conntrack or br_netfilter now needs one. Of two hooks with one priority the
+ * newer runs first, so if br_netfilter has registered after us, a second front hook gets ahead of
+ * it. A third replaces the first. That removal empties the NFQUEUEs, but happens only after
+ * br_netfilter was unloaded, which empties them too.
  */
 int ipoption_hooks_update(struct ipoption_family *family)
 {
-	struct nf_hook_ops *front = &family->front_hooks[family->fronts % 2];
-	enum skipper skipper;
+	struct nf_hook_ops *front = &family->front_hooks[family->front_count % 2];
+	enum brnf_position brnf;
 	int err;
 
 	if (!family->hooked)
 		return 0;
 	rcu_read_lock();
-	skipper = find_skipper(family);
+	brnf = find_brnf_hook(family);
 	rcu_read_unlock();
-	if (skipper != SKIPPER_AHEAD && (family->fronts || !rcu_access_pointer(nf_ct_hook)))
+	if (brnf != BRNF_AHEAD && (family->front_count || !rcu_access_pointer(nf_ct_hook)))
 		return 0;
 
 	if (front->hook) {
@@ -306,7 +317,7 @@ int ipoption_hooks_update(struct ipoption_family *family)
 		front->hook = NULL;
 	}
 	err = add(family, front, NF_INET_PRE_ROUTING, hook_front);
-	WRITE_ONCE(family->fronts, family->fronts + !err);
+	WRITE_ONCE(family->front_count, family->front_count + !err);
 	return err;
 }
 

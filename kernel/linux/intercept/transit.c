@@ -26,7 +26,7 @@
 #include "transit.h"
 
 /* Whether a source route names a further hop that is not this node. Replaces the route. */
-static bool source_route_leads_on(struct ipoption_packet *packet)
+static bool source_route_has_next_hop(struct ipoption_packet *packet)
 {
 	const u8 *option = packet->skb->data + packet->cls.route_at;
 	unsigned int at;
@@ -43,7 +43,7 @@ static bool source_route_leads_on(struct ipoption_packet *packet)
 	return false;
 }
 
-/* Leaves a route on the packet, which may be the wrong one if it has a source route. */
+/* Leaves a route on the packet. With a source route option, it may not be the destination's. */
 static __always_inline bool lookup4(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;
@@ -70,11 +70,11 @@ static __always_inline bool lookup4(struct ipoption_packet *packet)
 	if (route->rt_type == RTN_BROADCAST)
 		return !(route->rt_flags & RTCF_LOCAL);
 	return IN_DEV_FORWARD(in_dev) &&
-	       (route->rt_type != RTN_LOCAL || source_route_leads_on(packet));
+	       (route->rt_type != RTN_LOCAL || source_route_has_next_hop(packet));
 }
 
 /* The type of the first routing header that has segments left, or -1. */
-int ipoption_routing_header_left(const struct sk_buff *skb)
+int ipoption_pending_routing_header(const struct sk_buff *skb)
 {
 	int flags = IP6_FH_F_SKIP_RH;
 	const struct ipv6_rt_hdr *header;
@@ -87,12 +87,12 @@ int ipoption_routing_header_left(const struct sk_buff *skb)
 	return header && header->segments_left ? header->type : -1;
 }
 
-static bool route6_leads_on(const struct sk_buff *skb, const struct dst_entry *route,
+static bool route6_forwards(const struct sk_buff *skb, const struct dst_entry *route,
 			    const struct ipv6_devconf *all, const struct ipv6_devconf *link)
 {
 	if (!(container_of(route, struct rt6_info, dst)->rt6i_flags & (RTF_LOCAL | RTF_ANYCAST)))
 		return true;
-	switch (ipoption_routing_header_left(skb)) {
+	switch (ipoption_pending_routing_header(skb)) {
 	case IPV6_SRCRT_TYPE_4:
 		return READ_ONCE(all->seg6_enabled) && READ_ONCE(link->seg6_enabled);
 	case IPV6_SRCRT_TYPE_3:
@@ -145,28 +145,28 @@ static bool test6(const struct ipoption_packet *packet)
 	if (skb_valid_dst(skb))
 		return !(skb->dev->flags & IFF_LOOPBACK) &&
 		       (skb_dst(skb)->ops->family != AF_INET6 ||
-			route6_leads_on(skb, skb_dst(skb), all, &in_dev->cnf));
+			route6_forwards(skb, skb_dst(skb), all, &in_dev->cnf));
 
 	route = route6(net, skb);
-	transit = route6_leads_on(skb, route, all, &in_dev->cnf);
+	transit = route6_forwards(skb, route, all, &in_dev->cnf);
 	dst_release(route);
 	return transit;
 }
 
-/* For where the kernel's own lookup may differ from this one, which then leaves no trace. */
-static bool test4_and_forget(struct ipoption_packet *packet)
+/* Tests, then restores the skb's route and flags: the kernel's own lookup may differ from ours. */
+static bool test4_and_restore(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;
 	unsigned long before = skb->_skb_refdst;
 	u16 flags = IPCB(skb)->flags;
 	bool transit;
 
-	/* The lookup reads a tunnel's metadata and then drops it; the real one needs it too. */
+	/* The lookup drops a tunnel's metadata dst, which the kernel's own lookup will need. */
 	if (before && !skb_dst_is_noref(skb))
 		dst_hold(skb_dst(skb));
 	transit = lookup4(packet);
 
-	/* Either the lookup dropped one reference to that, or this does. */
+	/* Drops the new route, or our extra reference if the lookup left the old dst in place. */
 	skb_dst_drop(skb);
 	skb->_skb_refdst = before;
 	IPCB(skb)->flags = flags;
@@ -180,17 +180,17 @@ static bool test4_with_route(struct ipoption_packet *packet)
 	const struct rtable *route = container_of(dst, struct rtable, dst);
 
 	if (dst->ops->family != AF_INET)
-		return dst->lwtstate && test4_and_forget(packet);
-	/* An output route is on what the node sends to itself. */
+		return dst->lwtstate && test4_and_restore(packet);
+	/* A packet that has an output route here is one that the node sent to itself. */
 	if (!rt_is_input_route(route))
 		return false;
 	if (route->rt_type == RTN_LOCAL)
-		return packet->cls.route_at && test4_and_forget(packet);
+		return packet->cls.route_at && test4_and_restore(packet);
 	return route->rt_type == RTN_UNICAST ? packet->skb->pkt_type == PACKET_HOST :
-					       test4_and_forget(packet);
+					       test4_and_restore(packet);
 }
 
-static bool test_with_care(struct ipoption_packet *packet)
+static bool test_slow(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;
 	bool transit;
@@ -198,9 +198,12 @@ static bool test_with_care(struct ipoption_packet *packet)
 	if (packet->state.family->version == 6)
 		transit = test6(packet);
 	else
-		transit = skb_valid_dst(skb) ? test4_with_route(packet) : test4_and_forget(packet);
+		transit = skb_valid_dst(skb) ? test4_with_route(packet) : test4_and_restore(packet);
 
-	/* A route that goes during the hold would discard the packet. A tunnel's must stay. */
+	/*
+	 * br_netfilter's route may be deleted while the packet is held, and would then discard it,
+	 * so have it checked. A route that a tunnel has set must stay: a lookup would not find it.
+	 */
 	if (transit && skb_valid_dst(skb) && (packet->state.flags & IPOPTION_P_BRIDGED))
 		packet->state.flags |= IPOPTION_P_ROUTED;
 	return transit;
@@ -210,14 +213,14 @@ bool ipoption_transit_test(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;
 
-	/* A packet that has a socket (TPROXY) is not forwarded. */
+	/* Neither a membership message nor a packet with a socket (TPROXY) is transit. */
 	if (unlikely((packet->cls.flags & IPOPTION_C_MEMBERSHIP) || skb->sk))
 		return false;
 	if (unlikely(skb->_skb_refdst || packet->state.family->version != 4 ||
 		     packet->cls.route_at ||
 		     (skb->dev->priv_flags &
 		      (IFF_L3MDEV_MASTER | IFF_L3MDEV_SLAVE | IFF_L3MDEV_RX_HANDLER))))
-		return test_with_care(packet);
+		return test_slow(packet);
 	if (likely(lookup4(packet)))
 		return true;
 	ipoption_route_forget(skb, &packet->state);

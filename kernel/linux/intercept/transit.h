@@ -6,6 +6,6 @@
 #include "../packet/packet.h"
 
 bool ipoption_transit_test(struct ipoption_packet *packet);
-int ipoption_routing_header_left(const struct sk_buff *skb);
+int ipoption_pending_routing_header(const struct sk_buff *skb);
 
 #endif /* IPOPTION_TRANSIT_H */

@@ -23,7 +23,7 @@ static unsigned int offer_fragment(struct ipoption_packet *packet)
 	return verdict;
 }
 
-/* Begins with @pcb, which may be NULL, and returns a netfilter verdict. */
+/* Offers the packet to @pcb, which may be NULL, then to older PCBs. Returns a netfilter verdict. */
 static inline unsigned int offer_in_turn(struct ipoption_packet *packet, struct ipoption_pcb *pcb)
 {
 	unsigned int verdict;
@@ -37,7 +37,7 @@ static inline unsigned int offer_in_turn(struct ipoption_packet *packet, struct 
 	return needs_reassembly(packet) ? offer_fragment(packet) : NF_ACCEPT;
 }
 
-/* Goes on from state->turn, and consumes @skb. */
+/* Offers @skb to the sockets after state->turn, and forwards it if none holds it. Consumes @skb. */
 void ipoption_turn_next(struct sk_buff *skb, const struct ipoption_state *state)
 {
 	struct ipoption_packet packet = { .state = *state, .skb = skb };
@@ -48,18 +48,18 @@ void ipoption_turn_next(struct sk_buff *skb, const struct ipoption_state *state)
 	ipoption_forward_as(skb, &packet.state, verdict);
 }
 
-/* The segments of a new connection's first packet are its first and its further packets. */
+/* Segments share a conntrack entry. If it is unconfirmed, all but the first give it up. */
 static noinline void offer_segments(struct sk_buff *list, const struct ipoption_state *state)
 {
-	struct ipoption_state further = *state;
+	struct ipoption_state later = *state;
 	struct sk_buff *segment, *next;
 
 	skb_list_walk_safe(list->next, segment, next)
-		ipoption_conntrack_detach(segment, &further, false);
+		ipoption_conntrack_detach(segment, &later, false);
 	skb_list_walk_safe(list, segment, next) {
 		skb_mark_not_on_list(segment);
 		ipoption_turn_next(segment, state);
-		state = &further;
+		state = &later;
 	}
 }
 
@@ -70,14 +70,15 @@ static void copy_transit(const struct ipoption_packet *original)
 	ipoption_copy(&packet, packet.skb->dev);
 }
 
-/* For a packet that goes on from the hook at which it arrived. */
-static unsigned int pass(struct ipoption_packet *packet)
+/* Returns the hook's verdict for a packet that no socket holds. */
+static unsigned int pass_on(struct ipoption_packet *packet)
 {
 	struct ipoption_state *state = &packet->state;
 
 	/*
-	 * In a list of received packets the kernel would give an unroutable one the route
-	 * of the one before it, unchecked, and so forward what no socket has seen.
+	 * A detached packet must be tracked again, which ipoption_forward() does. An unroutable one
+	 * must not stay in the kernel's list of received packets: it could get the route of the one
+	 * before it, with no check of its source, and be forwarded unseen by any socket.
 	 */
 	if (unlikely(state->flags & (IPOPTION_P_DETACHED | IPOPTION_P_UNROUTABLE))) {
 		ipoption_forward(packet->skb, state);
@@ -88,32 +89,32 @@ static unsigned int pass(struct ipoption_packet *packet)
 	return NF_ACCEPT;
 }
 
-/* For a packet that has just reached the hook, with its options walked. Returns its verdict. */
+/* The entry from the hook, for a packet whose options have been walked. Returns its verdict. */
 unsigned int ipoption_turn_arrive(struct ipoption_packet *packet)
 {
 	struct ipoption_state *state = &packet->state;
 	struct sk_buff *skb = packet->skb, *segments;
 	struct ipoption_pcb *pcb;
 	unsigned int verdict;
-	bool copy, held;
+	bool copy, intercept;
 
-	/* Both do the same; the first is compiled for one family and one piece. */
+	/* Both branches do the same. The first is inlined for the common case, linear IPv4. */
 	if (likely(state->family->version == 4 && !skb_is_nonlinear(skb) &&
 		   !(state->flags & IPOPTION_P_WHOLE)))
 		ipoption_inspect(skb->data, skb->len, 4, &packet->cls);
 	else
 		ipoption_packet_inspect(packet);
 	pcb = ipoption_pcb_next(packet);
-	held = pcb || (needs_reassembly(packet) && state->turn != IPOPTION_TURN_NONE &&
+	intercept = pcb || (needs_reassembly(packet) && state->turn != IPOPTION_TURN_NONE &&
 		       ipoption_pcb_reassembler(packet));
 	copy = READ_ONCE(state->family->copying) && state->turn == IPOPTION_TURN_FIRST &&
 	       ipoption_pcb_wanted(packet, IPOPTION_ROLE_COPY);
-	if (!held && !copy)
+	if (!intercept && !copy)
 		return NF_ACCEPT;
-	if (pcb && skb_nfct(skb) && ipoption_conntrack_follow(skb, state))
+	if (pcb && skb_nfct(skb) && ipoption_conntrack_follow_first(skb, state))
 		ipoption_packet_inspect(packet);
 	if (!ipoption_transit_test(packet))
-		return held ? pass(packet) : NF_ACCEPT;
+		return intercept ? pass_on(packet) : NF_ACCEPT;
 
 	state->time_ns = ktime_get_real_ns();
 	if (copy)
@@ -124,6 +125,6 @@ unsigned int ipoption_turn_arrive(struct ipoption_packet *packet)
 		offer_segments(segments, state);
 		return NF_STOLEN;
 	}
-	verdict = held ? offer_in_turn(packet, pcb) : NF_ACCEPT;
-	return verdict == NF_ACCEPT ? pass(packet) : verdict;
+	verdict = intercept ? offer_in_turn(packet, pcb) : NF_ACCEPT;
+	return verdict == NF_ACCEPT ? pass_on(packet) : verdict;
 }

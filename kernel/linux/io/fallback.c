@@ -23,7 +23,7 @@ static void collect(struct ipoption_sock *sock)
 }
 
 /* Makes the held packets give up their conntrack entries. They stay held. */
-void ipoption_detach_held(struct ipoption_sock *sock)
+void ipoption_sock_detach_conntrack(struct ipoption_sock *sock)
 {
 	struct list_head *lists[] = { &sock->held, &sock->ready[IPOPTION_LIST_HELD] };
 	struct ipoption_queued *queued;
@@ -42,7 +42,7 @@ void ipoption_detach_held(struct ipoption_sock *sock)
 	mutex_unlock(&sock->io_lock);
 }
 
-/* The timer runs only while packets wait, so an idle socket causes no wake-up. */
+/* The timer's work function. It runs only while packets wait, so an idle socket costs nothing. */
 void ipoption_fallback_expired(struct work_struct *work)
 {
 	struct ipoption_sock *sock = container_of(to_delayed_work(work), typeof(*sock), expiry);
@@ -53,7 +53,7 @@ void ipoption_fallback_expired(struct work_struct *work)
 	bool wake;
 
 	if (ipoption_conntrack_unloading())
-		ipoption_detach_held(sock);
+		ipoption_sock_detach_conntrack(sock);
 	ipoption_batch_init(&batch);
 	mutex_lock(&sock->io_lock);
 	hold = ipoption_sock_hold_jiffies(sock);
@@ -114,9 +114,9 @@ void ipoption_fallback_evict(struct ipoption_sock *sock, ipoption_depends_fn *de
 }
 
 /*
- * Passes a packet that has left @sock to the member that now has its flow.
- * Sockets die one at a time, under ipoption_config_lock, so that member is
- * alive, and nobody nests these two locks the other way round.
+ * Passes a packet of the closing @sock to the member that now has its flow. Sockets die one at a
+ * time, under ipoption_config_lock, so that member is alive, and no other thread can take these two
+ * spinlocks in the opposite order.
  */
 static void hand_over(struct ipoption_sock *sock, struct ipoption_queued *queued,
 		      struct list_head *refused)
@@ -155,8 +155,8 @@ static void take_all(struct ipoption_sock *sock, struct ipoption_batch *batch)
 }
 
 /*
- * A packet that arrived now would overtake those being released, so the socket
- * goes on queueing them for a few rounds, and dies with little or nothing left.
+ * Once the socket is dead, new packets pass it and would overtake those still being released. So it
+ * stays alive and queues them for a few rounds, and dies with few packets left, or none.
  */
 static void drain(struct ipoption_sock *sock, u64 *counter)
 {
@@ -175,9 +175,8 @@ static void drain(struct ipoption_sock *sock, u64 *counter)
 }
 
 /*
- * Empties the socket and marks it dead. A group's member does both in one hold
- * of its lock: new packets of its flows wait for that lock, and so reach the
- * heirs behind the old ones.
+ * Empties the socket and marks it dead. A group's member does both without releasing its spinlock.
+ * New packets of its flows wait for that lock, and so reach the heirs after the old ones.
  */
 void ipoption_fallback_all(struct ipoption_sock *sock)
 {

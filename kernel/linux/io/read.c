@@ -5,14 +5,14 @@
 #include "read.h"
 #include "resume.h"
 
-/* Tries at paging the same record's memory in, before the read gives up. */
+/* How often the memory for one record is faulted in before the read fails with EFAULT. */
 #define IPOPTION_FAULT_TRIES	16
 
 struct reader {
 	char __user *to;
 	size_t room;
 	u32 records;
-	u32 faulted;		/* size of the record whose memory was not there */
+	u32 faulted;		/* size of the record that could not be written */
 };
 
 static u32 record_size(const struct ipoption_queued *queued)
@@ -30,10 +30,10 @@ static int put_scattered(const struct sk_buff *skb, char __user *to)
 }
 
 /*
- * A virtual link leaves the transport checksum to the last real one. The reader
- * gets it finished, and the packet itself goes on as it came.
+ * A packet from a virtual link may have its transport checksum left to offload. The reader gets a
+ * copy with the checksum filled in, and the packet itself stays as it came.
  */
-static int put_finished(const struct sk_buff *skb, char __user *to)
+static int put_with_checksum(const struct sk_buff *skb, char __user *to)
 {
 	int start = skb_checksum_start_offset(skb);
 	struct sk_buff *copy;
@@ -74,10 +74,10 @@ static int put_record(const struct ipoption_queued *queued, char __user *to, u32
 	to += sizeof(*record);
 
 	if (unlikely(skb->ip_summed == CHECKSUM_PARTIAL))
-		return put_finished(skb, to);
+		return put_with_checksum(skb, to);
 	if (unlikely(skb_is_nonlinear(skb)))
 		return put_scattered(skb, to);
-	/* These are the skb's own bounds, so the costly search for the slab object adds nothing. */
+	/* Skips the costly hardened-usercopy check, since the length is the skb's own. */
 	return raw_copy_to_user(to, skb->data, length) ? -EFAULT : 0;
 
 fault:
@@ -85,7 +85,7 @@ fault:
 	return -EFAULT;
 }
 
-/* Writes @list's packets with ids below @before, and moves them to @taken in one go. */
+/* Writes records for @list's packets with ids below @before, and moves those packets to @taken. */
 static int put_run(struct list_head *list, u64 before, u16 flags, struct reader *reader,
 		   struct list_head *taken)
 {
@@ -123,7 +123,7 @@ static u64 first_id(const struct list_head *list)
 	return list_empty(list) ? U64_MAX : list_first_entry(list, struct ipoption_queued, node)->id;
 }
 
-/* Reads until the queue or the room ends (0), or until something is in the way. */
+/* Returns 0 when the queue is empty or enough records are read, else -EMSGSIZE or -EFAULT. */
 static int read_some(struct ipoption_sock *sock, struct reader *reader)
 {
 	struct list_head *held = &sock->ready[IPOPTION_LIST_HELD];

@@ -6,29 +6,29 @@
 #include "../packet/forward.h"
 #include "resume.h"
 
-/* Eviction empties the queues before a link changes; this is for what slips in while it does. */
-static bool link_stands(const struct net_device *dev, const struct ipoption_family *family)
+/* Packets are evicted before their link changes; this catches those queued during the change. */
+static bool link_is_usable(const struct net_device *dev, const struct ipoption_family *family)
 {
 	return netif_running(dev) && net_eq(dev_net(dev), family->net) &&
 	       (family->version == 4 || __in6_dev_get(dev));
 }
 
-static void go_on(struct ipoption_queued *queued)
+static void resume_one(struct ipoption_queued *queued)
 {
 	struct ipoption_state *state = &queued->state;
 	struct sk_buff *skb = queued->skb;
 	struct net_device *dev = skb->dev;
 
 	ipoption_queued_unlist(queued);
-	if (unlikely(!link_stands(dev, state->family))) {
+	if (unlikely(!link_is_usable(dev, state->family))) {
 		kfree_skb(skb);
 	} else if (likely(!(state->flags & (IPOPTION_P_NEW_FLOW | IPOPTION_P_MORE)))) {
 		ipoption_forward(skb, state);
 	} else {
 		/*
-		 * THE LOOP. Here, and nowhere else, a packet that one socket has released
-		 * enters another: directly, or by way of PRE_ROUTING and our hook. That
-		 * socket only queues it, so nothing nests.
+		 * The one loop between the layers: only here does a packet that one socket has
+		 * released enter another, directly or through PRE_ROUTING and our hook. That socket
+		 * only queues it, so the calls do not recurse.
 		 */
 		if (state->flags & IPOPTION_P_NEW_FLOW)
 			ipoption_forward_new_flow(skb, state);
@@ -68,7 +68,7 @@ static void forward_all(struct ipoption_sock *sock, struct list_head *list)
 			cond_resched();
 			ipoption_burst_begin(&sock->last_burst);
 		}
-		go_on(queued);
+		resume_one(queued);
 	}
 	ipoption_queue_recycle(sock, list, count);
 	ipoption_burst_end(&sock->last_burst);

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* Lets go of packets that have left their socket. */
+/* Forwards or frees the packets that have left a socket. */
 #ifndef IPOPTION_RESUME_H
 #define IPOPTION_RESUME_H
 

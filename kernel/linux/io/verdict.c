@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * The program's bytes are read once, into a window of kernel memory, and then
- * checked and used under one hold of the socket's mutex.
+ * The program's bytes are copied into a bounce buffer, a chunk at a time, so that it cannot change
+ * them between check and use. Each chunk is applied under one hold of the socket's mutex.
  */
 #include "../../common/header.h"
 #include "../packet/burst.h"
@@ -9,12 +9,12 @@
 #include "resume.h"
 #include "verdict.h"
 
-/* As much as the stack takes without a warning, and what the longest entry needs. */
-#define IPOPTION_WINDOW_STACK	(BITS_PER_LONG * sizeof(struct ipoption_verdict))
-#define IPOPTION_WINDOW_MAX	(sizeof(struct ipoption_batch_send) + \
+/* Sizes of the bounce buffer: what the stack takes without a warning, and the longest entry. */
+#define IPOPTION_BOUNCE_STACK	(BITS_PER_LONG * sizeof(struct ipoption_verdict))
+#define IPOPTION_BOUNCE_MAX	(sizeof(struct ipoption_batch_send) + \
 				 IPOPTION_ALIGN(IPOPTION_PACKET_MAX))
 
-/* What has been decided or prepared and has not left yet: packets to forward, or sends. */
+/* Collects the packets to forward and the sends of one chunk, until flush(). */
 struct writer {
 	struct ipoption_sock *sock;
 	struct ipoption_write *write;
@@ -46,7 +46,7 @@ static struct ipoption_queued *held_find(struct ipoption_sock *sock, u64 id)
 	return NULL;
 }
 
-/* Takes the oldest packets in one move, for as long as the verdicts reinject them in order. */
+/* Fast path: takes in one splice the oldest packets that the verdicts reinject in order. */
 static size_t take_in_order(struct ipoption_sock *sock, const struct ipoption_verdict *verdicts,
 			    size_t count, struct ipoption_batch *batch)
 {
@@ -68,7 +68,7 @@ static size_t take_in_order(struct ipoption_sock *sock, const struct ipoption_ve
 	return batch->packets;
 }
 
-/* Verdicts are counted first: whoever sees a packet arrive finds it counted. */
+/* Counts verdicts before it forwards, so that whoever receives a packet finds it counted. */
 static void flush(struct writer *writer)
 {
 	struct ipoption_sock *sock = writer->sock;
@@ -123,7 +123,7 @@ static int apply_verdict(struct writer *writer, struct ipoption_verdict *verdict
 	return 0;
 }
 
-/* A namespace is not freed before its sockets are dead. */
+/* sock->net is valid while the socket is not dead, and io_lock keeps it from dying. */
 static int output_ready(struct writer *writer)
 {
 	struct ipoption_sock *sock = writer->sock;
@@ -169,11 +169,11 @@ static size_t entry_size(const struct ipoption_verdict *head, bool may_send)
 }
 
 /*
- * Applies the entries that lie whole in the @size bytes of @window, and adds their
- * bytes to write->done. The write has @left bytes from the window's start on.
+ * Applies the entries that lie whole in the @size bytes of @bounce, and adds their bytes to
+ * write->done. @left is the number of bytes from the start of this chunk to the end of the write.
  */
-static int apply_window(struct ipoption_sock *sock, void *window, size_t size, size_t left,
-			struct ipoption_write *write)
+static int apply_chunk(struct ipoption_sock *sock, void *bounce, size_t size, size_t left,
+		       struct ipoption_write *write)
 {
 	struct writer writer = { .sock = sock, .write = write };
 	struct ipoption_batch_send *request;
@@ -183,10 +183,10 @@ static int apply_window(struct ipoption_sock *sock, void *window, size_t size, s
 
 	ipoption_batch_init(&writer.batch);
 	mutex_lock(&sock->io_lock);
-	at = take_in_order(sock, window, size / sizeof(*head), &writer.batch) * sizeof(*head);
+	at = take_in_order(sock, bounce, size / sizeof(*head), &writer.batch) * sizeof(*head);
 	for (; at + sizeof(*head) <= size; at += step) {
-		head = window + at;
-		request = window + at;
+		head = bounce + at;
+		request = bounce + at;
 		step = entry_size(head, write->may_send);
 		if (unlikely(!step || step > left - at))
 			err = -EINVAL;
@@ -209,14 +209,14 @@ static int apply_window(struct ipoption_sock *sock, void *window, size_t size, s
 	return err;
 }
 
-/* Tells the program which sends among the @size bytes of @window have failed. */
-static int report_sends(const void *window, size_t size, char __user *to)
+/* Copies the errors of failed sends from the @size bytes of @bounce back to the program. */
+static int report_sends(const void *bounce, size_t size, char __user *to)
 {
 	const struct ipoption_batch_send *request;
 	size_t at;
 
 	for (at = 0; at < size; at += entry_size(&request->head, true)) {
-		request = window + at;
+		request = bounce + at;
 		if (request->head.verdict == IPOPTION_SEND && request->error &&
 		    put_user(request->error, &((struct ipoption_batch_send __user *)(to + at))->error))
 			return -EFAULT;
@@ -224,8 +224,8 @@ static int report_sends(const void *window, size_t size, char __user *to)
 	return 0;
 }
 
-static int apply_through(struct ipoption_sock *sock, void *window, size_t room, char __user *from,
-			 size_t size, struct ipoption_write *write)
+static int apply_in_chunks(struct ipoption_sock *sock, void *bounce, size_t room, char __user *from,
+			   size_t size, struct ipoption_write *write)
 {
 	for (;;) {
 		size_t before = write->done, left = size - before, got = min(left, room);
@@ -233,16 +233,16 @@ static int apply_through(struct ipoption_sock *sock, void *window, size_t room, 
 
 		if (left < sizeof(struct ipoption_verdict))
 			return left ? -EINVAL : 0;
-		got -= copy_from_user(window, from + before, got);
-		err = apply_window(sock, window, got, left, write);
+		got -= copy_from_user(bounce, from + before, got);
+		err = apply_chunk(sock, bounce, got, left, write);
 		if (unlikely(write->sends.failed) &&
-		    report_sends(window, write->done - before, from + before))
+		    report_sends(bounce, write->done - before, from + before))
 			return -EFAULT;
-		/* After the last window too: the read may then find what a woken task answers. */
+		/* Also after the last chunk: a task that we woke may answer before the read. */
 		cond_resched();
 		if (err || write->done == size)
 			return err;
-		/* The entry was cut short, by the window's end or by a fault. */
+		/* No progress: the entry is longer than the buffer, or a fault cut it short. */
 		if (write->done == before)
 			return got == room ? -ENOMEM : -EFAULT;
 	}
@@ -253,32 +253,32 @@ int ipoption_verdicts_apply(struct ipoption_sock *sock, char __user *from, size_
 			    struct ipoption_write *write)
 {
 	/* Only what copy_from_user() filled is read. */
-	u64 small[IPOPTION_WINDOW_STACK / sizeof(u64)] __uninitialized;
-	size_t room = min_t(size_t, size, IPOPTION_WINDOW_MAX);
+	u64 small[IPOPTION_BOUNCE_STACK / sizeof(u64)] __uninitialized;
+	size_t room = min_t(size_t, size, IPOPTION_BOUNCE_MAX);
 	int err;
 
 	write->sends.limited = true;
 	if (size <= sizeof(small))
-		return apply_through(sock, small, sizeof(small), from, size, write);
+		return apply_in_chunks(sock, small, sizeof(small), from, size, write);
 
 	if (mutex_lock_killable(&sock->write_lock))
 		return -EINTR;
-	if (sock->window_size < room) {
-		kvfree(sock->window);
-		room = min_t(size_t, roundup_pow_of_two(room), IPOPTION_WINDOW_MAX);
-		sock->window = kvmalloc(room, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
-		sock->window_size = sock->window ? room : 0;
+	if (sock->bounce_size < room) {
+		kvfree(sock->bounce);
+		room = min_t(size_t, roundup_pow_of_two(room), IPOPTION_BOUNCE_MAX);
+		sock->bounce = kvmalloc(room, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+		sock->bounce_size = sock->bounce ? room : 0;
 	}
-	/* A verdict must count also when memory is short: the fallback may be its opposite. */
-	if (sock->window)
-		err = apply_through(sock, sock->window, sock->window_size, from, size, write);
+	/* If memory is short use the stack, or a packet to be dropped could take the fallback. */
+	if (sock->bounce)
+		err = apply_in_chunks(sock, sock->bounce, sock->bounce_size, from, size, write);
 	else
-		err = apply_through(sock, small, sizeof(small), from, size, write);
+		err = apply_in_chunks(sock, small, sizeof(small), from, size, write);
 	mutex_unlock(&sock->write_lock);
 	return err;
 }
 
-/* IPOPTION_IOC_SEND: a batch of one, which never has to wait. */
+/* IPOPTION_IOC_SEND: a write of one entry, to which the limit of its lane does not apply. */
 int ipoption_send_one(struct ipoption_sock *sock, const struct ipoption_send *request)
 {
 	struct ipoption_write write = { .may_send = true };
@@ -304,7 +304,7 @@ int ipoption_send_one(struct ipoption_sock *sock, const struct ipoption_send *re
 	if (copy_from_user(entry + 1, u64_to_user_ptr(request->data), request->length))
 		err = -EFAULT;
 	else
-		err = apply_window(sock, entry, size, size, &write) ?: -(int)entry->error;
+		err = apply_chunk(sock, entry, size, size, &write) ?: -(int)entry->error;
 	kvfree(entry);
 	return err;
 }

@@ -6,7 +6,7 @@
 #include "../packet/send.h"
 #include "../socket/socket.h"
 
-/* One system call's worth. It starts as zeros, but for .may_send. */
+/* The state of one write() or exchange. The caller zeroes all but .may_send. */
 struct ipoption_write {
 	bool may_send;
 	size_t done;			/* bytes before the first bad verdict */

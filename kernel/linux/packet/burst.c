@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * A virtual link puts what we send into a CPU's backlog. Ending a burst normally
- * empties this CPU's, but not while the kernel has left that work to ksoftirqd,
- * which may run only if we sleep. With RPS the backlog is any CPU's. So a burst
- * waits for those that are long, since a full one drops. On another CPU than the
- * burst before it, it also waits for that one, which it would overtake.
+ * A virtual link such as veth puts the packets that we send into a CPU's backlog queue, which drops
+ * when it is full. Enabling bottom halves at the end of a burst normally drains this CPU's backlog.
+ * It does not when the kernel has deferred that work to ksoftirqd, which may run only if we sleep,
+ * or when RPS has chosen another CPU. So a burst first waits for long backlogs to shrink. If the
+ * thread has changed CPU, it also waits until its last burst has left the old CPU's backlog, since
+ * the new packets would overtake those.
  */
 #include <linux/delay.h>
 #include <linux/netdevice.h>
@@ -12,9 +13,9 @@
 #include "../compat.h"
 #include "burst.h"
 
-#define IPOPTION_BACKLOG_PATIENCE	HZ
+#define IPOPTION_BACKLOG_TIMEOUT	HZ
 
-/* A CPU's count of processed packets when we last gave up on it: it is not waited for twice. */
+/* A CPU's count of processed packets at our last timeout. We wait again only once that moves. */
 static DEFINE_PER_CPU(unsigned int, stalled_at) = UINT_MAX;
 
 static unsigned int backlog_processed(int cpu)
@@ -28,13 +29,16 @@ static bool backlog_is_long(int cpu)
 	       4 * IPOPTION_BURST;
 }
 
-/* Once the CPU has done more than a burst adds, the rest is somebody else's flood. */
+/*
+ * Whether to go on waiting. Once the CPU has processed more than two bursts since @processed, what
+ * keeps its backlog long is other traffic, and waiting would not help.
+ */
 static bool backlog_stays_long(int cpu, unsigned int processed)
 {
 	return backlog_is_long(cpu) && backlog_processed(cpu) - processed <= 2 * IPOPTION_BURST;
 }
 
-/* Whether the packet that made the count @tail is still there. The counts wrap. */
+/* Whether the packet that raised the tail count to @tail is still queued. The counts wrap. */
 static bool backlog_holds(int cpu, unsigned int tail)
 {
 	unsigned int head = ipoption_backlog_head(cpu);
@@ -44,7 +48,7 @@ static bool backlog_holds(int cpu, unsigned int tail)
 
 static void backlog_wait(int cpu, bool (*busy)(int cpu, unsigned int count), unsigned int count)
 {
-	unsigned long deadline = jiffies + IPOPTION_BACKLOG_PATIENCE;
+	unsigned long deadline = jiffies + IPOPTION_BACKLOG_TIMEOUT;
 	unsigned int before = backlog_processed(cpu);
 
 	if (before == READ_ONCE(per_cpu(stalled_at, cpu)))
@@ -73,7 +77,7 @@ void ipoption_burst_begin(const struct ipoption_burst *last) __acquires(RCU)
 	} else {
 		wait_for_room(raw_smp_processor_id());
 	}
-	/* Only from here on does the thread stay on its CPU. After the wait, any will do. */
+	/* This pins the thread to its CPU. Once the last burst has drained, any CPU keeps order. */
 	local_bh_disable();
 	if (unlikely(smp_processor_id() != last->cpu) && backlog_holds(last->cpu, last->tail)) {
 		local_bh_enable();

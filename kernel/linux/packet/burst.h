@@ -3,13 +3,13 @@
 #ifndef IPOPTION_BURST_H
 #define IPOPTION_BURST_H
 
-/* Few enough for a backlog queue to take. */
+/* Packets in a burst: far fewer than a CPU's backlog holds (1000 by default). */
 #define IPOPTION_BURST		64
 
-/* Where the latest of a socket's bursts ended. It starts as zeros. */
+/* Where a socket's last burst ended. All zeros before the first. */
 struct ipoption_burst {
 	int cpu;
-	unsigned int tail;		/* how many packets that CPU's backlog had taken */
+	unsigned int tail;		/* ipoption_backlog_tail() of that CPU, at the time */
 };
 
 void ipoption_burst_begin(const struct ipoption_burst *last);

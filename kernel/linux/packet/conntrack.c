@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * A connection's entry is confirmed when its first packet leaves. While that
- * packet is held, each further one gets an unconfirmed entry of its own, with
- * its own translation and mark and without the first one's expectation. And the
- * kernel does not know of unconfirmed entries when it frees what they point at.
+ * The kernel confirms a conntrack entry, which puts it into the table, only when the connection's
+ * first packet leaves. Holding that packet causes two problems. Each later packet gets an
+ * unconfirmed entry of its own, with its own NAT and mark, and without the expectation that the
+ * first one used up. And when the kernel frees something that entries point at, such as a helper,
+ * it cannot find the unconfirmed ones.
  *
- * One mechanism serves for all of it. A packet whose entry is not to be used is
- * detached from it, and when it leaves, it passes PRE_ROUTING again as it came
- * (forward.c). The kernel then gives it all that a packet arriving now would get.
+ * Both have one solution. A packet whose entry must not be used is detached from it, and when it
+ * leaves it passes PRE_ROUTING again (forward.c), to be tracked as if it had just arrived.
  *
- * What we need of nf_conntrack and nf_nat is looked up as they come and go, so
- * that this module neither loads nor pins them.
+ * The symbols of nf_conntrack and nf_nat are looked up whenever a module comes or goes, so that
+ * this module neither loads nor pins those two.
  */
 #include <linux/jhash.h>
 #include <linux/module.h>
@@ -25,19 +25,22 @@
 #include <net/netfilter/nf_conntrack_zones.h>
 #include <net/netfilter/nf_nat.h>
 
-#define IPOPTION_FIRST_BUCKETS	1024
+#define IPOPTION_UNCONFIRMED_BUCKETS	1024
 
-/* A packet that misses its first one is taken for one itself, and sorted out when it leaves. */
-#define IPOPTION_FIRST_SEARCH	32
+/*
+ * Bounds the search of a bucket. If it ends before it finds the connection's listed entry, the
+ * arriving packet keeps its own entry and DNAT, until ipoption_conntrack_verify() detaches it.
+ */
+#define IPOPTION_UNCONFIRMED_SEARCH	32
 
 static struct bucket {
 	spinlock_t lock;		/* nests inside a socket's */
-	struct hlist_head firsts;
-} buckets[IPOPTION_FIRST_BUCKETS];
+	struct hlist_head listings;
+} buckets[IPOPTION_UNCONFIRMED_BUCKETS];
 
 static u32 seed __ro_after_init;
 
-/* Read under RCU. nf_conntrack's stay valid besides for as long as one of its entries does. */
+/* Valid under RCU. Those of nf_conntrack are also valid while we hold one of its entries. */
 static struct {
 	typeof(&nf_conntrack_find_get) nf_conntrack_find_get;
 	typeof(&nf_ct_helper_hash) nf_ct_helper_hash;
@@ -45,7 +48,7 @@ static struct {
 	typeof(&nf_ct_helper_ext_add) nf_ct_helper_ext_add;
 	typeof(&nf_ct_tmpl_alloc) nf_ct_tmpl_alloc;
 	typeof(&nf_nat_packet) nf_nat_packet;
-} bound;
+} symbols;
 
 #define ADDRESS_OF(symbol) ({				\
 	typeof(&symbol) found = symbol_get(symbol);	\
@@ -54,7 +57,7 @@ static struct {
 		symbol_put(symbol);			\
 	found;						\
 })
-#define BIND(symbol) WRITE_ONCE(bound.symbol, ADDRESS_OF(symbol))
+#define FIND_SYMBOL(symbol) WRITE_ONCE(symbols.symbol, ADDRESS_OF(symbol))
 
 void __init ipoption_conntrack_init(void)
 {
@@ -65,21 +68,24 @@ void __init ipoption_conntrack_init(void)
 		spin_lock_init(&buckets[i].lock);
 }
 
-/* For each module that comes or goes, one at a time. Returns whether nf_nat has gone. */
-bool ipoption_conntrack_bind(void)
+/* Called when any module comes or goes, one call at a time. Returns whether nf_nat has gone. */
+bool ipoption_conntrack_find_symbols(void)
 {
-	bool had_nat = bound.nf_nat_packet;
+	bool had_nat = symbols.nf_nat_packet;
 
-	BIND(nf_conntrack_find_get);
-	BIND(nf_ct_helper_hash);
-	BIND(nf_ct_helper_hsize);
-	BIND(nf_ct_helper_ext_add);
-	BIND(nf_ct_tmpl_alloc);
-	BIND(nf_nat_packet);
-	return had_nat && !bound.nf_nat_packet;
+	FIND_SYMBOL(nf_conntrack_find_get);
+	FIND_SYMBOL(nf_ct_helper_hash);
+	FIND_SYMBOL(nf_ct_helper_hsize);
+	FIND_SYMBOL(nf_ct_helper_ext_add);
+	FIND_SYMBOL(nf_ct_tmpl_alloc);
+	FIND_SYMBOL(nf_nat_packet);
+	return had_nat && !symbols.nf_nat_packet;
 }
 
-/* nf_conntrack's exit function waits for all entries, and no notice precedes it. */
+/*
+ * Unloading nf_conntrack blocks until all entries are freed, ours too, and no notifier runs before
+ * that. It shows only in that symbol_get() fails while nf_ct_hook is still set.
+ */
 bool ipoption_conntrack_unloading(void)
 {
 	return rcu_access_pointer(nf_ct_hook) && !ADDRESS_OF(nf_conntrack_find_get);
@@ -127,12 +133,15 @@ static struct ipoption_destination after_nat(const struct nf_conn *entry)
 	return (struct ipoption_destination){ reply->src.u3, reply->src.u.all, reply->dst.protonum };
 }
 
-/* nf_nat knows every protocol's checksum, and reads only these fields of an entry. */
+/*
+ * Rewrites the packet's destination. nf_nat does the work, since it knows each protocol's checksum.
+ * It reads only the status and the reply tuple of an entry, so a dummy is enough.
+ */
 static bool translate(struct sk_buff *skb, u8 version, const struct ipoption_destination *to)
 {
-	typeof(&nf_nat_packet) rewrite = READ_ONCE(bound.nf_nat_packet);
-	struct nf_conn model = { .status = IPS_DST_NAT };
-	struct nf_conntrack_tuple *reply = &model.tuplehash[IP_CT_DIR_REPLY].tuple;
+	typeof(&nf_nat_packet) rewrite = READ_ONCE(symbols.nf_nat_packet);
+	struct nf_conn dummy = { .status = IPS_DST_NAT };
+	struct nf_conntrack_tuple *reply = &dummy.tuplehash[IP_CT_DIR_REPLY].tuple;
 
 	reply->src.l3num = version == 4 ? NFPROTO_IPV4 : NFPROTO_IPV6;
 	reply->src.u3 = to->address;
@@ -140,35 +149,35 @@ static bool translate(struct sk_buff *skb, u8 version, const struct ipoption_des
 	reply->dst.protonum = to->protocol;
 	if (to->protocol == IPPROTO_ICMPV6)
 		reply->dst.u.icmp.type = ICMPV6_ECHO_REPLY;
-	/* With nf_nat its rules have gone, and the packet keeps the destination that it has. */
-	return !rewrite || rewrite(&model, IP_CT_NEW, NF_INET_PRE_ROUTING, skb) == NF_ACCEPT;
+	/* If nf_nat has been unloaded, no rule will translate again: keep the destination. */
+	return !rewrite || rewrite(&dummy, IP_CT_NEW, NF_INET_PRE_ROUTING, skb) == NF_ACCEPT;
 }
 
-/* Unless @always, a confirmed entry stays: the kernel can find it, and any CPU may use it. */
+/* Drops the packet's entry. Unless @always, a confirmed one stays, since it is safe to share. */
 void ipoption_conntrack_detach(struct sk_buff *skb, struct ipoption_state *state, bool always)
 {
 	enum ip_conntrack_info info;
 	const struct nf_conn *entry = nf_ct_get(skb, &info);
-	enum ip_conntrack_dir way = CTINFO2DIR(info);
+	enum ip_conntrack_dir dir = CTINFO2DIR(info);
 
 	if (!entry || (!always && nf_ct_is_confirmed(entry)))
 		return;
 	state->flags |= IPOPTION_P_DETACHED;
-	if (entry->status & (way == IP_CT_DIR_REPLY ? IPS_SRC_NAT : IPS_DST_NAT)) {
+	if (entry->status & (dir == IP_CT_DIR_REPLY ? IPS_SRC_NAT : IPS_DST_NAT)) {
 		state->flags |= IPOPTION_P_TRANSLATED;
-		state->destination = before_nat(&entry->tuplehash[way].tuple);
+		state->destination = before_nat(&entry->tuplehash[dir].tuple);
 	}
 	nf_reset_ct(skb);
 }
 
-/* Returns false if the packet cannot go on. */
+/* Gives a detached packet its destination from before DNAT. Returns false if that fails. */
 bool ipoption_conntrack_untranslate(struct sk_buff *skb, const struct ipoption_state *state)
 {
 	struct ipoption_packet packet = { .state = *state, .skb = skb };
 
 	if (!(state->flags & IPOPTION_P_TRANSLATED))
 		return true;
-	/* An ICMP error has the entry of the packet that it quotes. */
+	/* An ICMP error has the entry of the packet that it quotes, and is not translated here. */
 	ipoption_packet_classify(&packet);
 	return packet.cls.protocol != state->destination.protocol ||
 	       translate(skb, state->family->version, &state->destination);
@@ -182,41 +191,41 @@ static struct bucket *bucket_of(const struct nf_conn *entry)
 	return &buckets[hash % ARRAY_SIZE(buckets)];
 }
 
-static const struct nf_conn *first_of(const struct bucket *bucket, const struct nf_conn *entry)
+static const struct nf_conn *find_listed(const struct bucket *bucket, const struct nf_conn *entry)
 {
-	const struct ipoption_first *first;
+	const struct ipoption_unconfirmed *listing;
 	unsigned int tries = 0;
 
 	lockdep_assert_held(&bucket->lock);
-	hlist_for_each_entry(first, &bucket->firsts, node) {
-		if (nf_ct_tuple_equal(original(first->entry), original(entry)) &&
-		    nf_ct_zone_equal(first->entry, nf_ct_zone(entry), IP_CT_DIR_ORIGINAL) &&
-		    net_eq(nf_ct_net(first->entry), nf_ct_net(entry)))
-			return first->entry;
-		if (++tries == IPOPTION_FIRST_SEARCH)
+	hlist_for_each_entry(listing, &bucket->listings, node) {
+		if (nf_ct_tuple_equal(original(listing->entry), original(entry)) &&
+		    nf_ct_zone_equal(listing->entry, nf_ct_zone(entry), IP_CT_DIR_ORIGINAL) &&
+		    net_eq(nf_ct_net(listing->entry), nf_ct_net(entry)))
+			return listing->entry;
+		if (++tries == IPOPTION_UNCONFIRMED_SEARCH)
 			break;
 	}
 	return NULL;
 }
 
 /*
- * For an arriving packet. If the first of its connection is held, it is detached
- * and gets that one's destination, which decides whether it is in transit at all.
- * Returns whether its bytes have changed.
+ * If the first packet of its connection is still held, detaches an arriving packet and gives it
+ * that packet's destination after DNAT. The transit test and the reader then see the destination
+ * with which it will leave. Returns whether the packet's bytes have changed.
  */
-bool ipoption_conntrack_follow(struct sk_buff *skb, struct ipoption_state *state)
+bool ipoption_conntrack_follow_first(struct sk_buff *skb, struct ipoption_state *state)
 {
 	const struct nf_conn *first, *entry = unconfirmed_entry(skb);
-	struct ipoption_destination own, led;
+	struct ipoption_destination own, target;
 	struct bucket *bucket;
 
 	if (!entry || (entry->status & IPS_EXPECTED))
 		return false;
 	bucket = bucket_of(entry);
 	spin_lock(&bucket->lock);
-	first = first_of(bucket, entry);
+	first = find_listed(bucket, entry);
 	if (first)
-		led = after_nat(first);
+		target = after_nat(first);
 	spin_unlock(&bucket->lock);
 	if (!first)
 		return false;
@@ -224,16 +233,16 @@ bool ipoption_conntrack_follow(struct sk_buff *skb, struct ipoption_state *state
 	own = after_nat(entry);
 	state->destination = before_nat(original(entry));
 	ipoption_conntrack_detach(skb, state, true);
-	if (nf_inet_addr_cmp(&own.address, &led.address) && own.port == led.port)
+	if (nf_inet_addr_cmp(&own.address, &target.address) && own.port == target.port)
 		return false;
 	state->flags |= IPOPTION_P_TRANSLATED;
 	if (skb_valid_dst(skb))
 		skb_dst_drop(skb);
-	translate(skb, state->family->version, &led);
+	translate(skb, state->family->version, &target);
 	return true;
 }
 
-/* The memory that exists only because this packet does. */
+/* The size of the packet's unconfirmed entry, which is charged to the socket with the packet. */
 u32 ipoption_conntrack_bytes(const struct sk_buff *skb)
 {
 	const struct nf_conn *entry = unconfirmed_entry(skb);
@@ -241,8 +250,8 @@ u32 ipoption_conntrack_bytes(const struct sk_buff *skb)
 	return entry ? sizeof(*entry) + (entry->ext ? entry->ext->len : 0) : 0;
 }
 
-/* Older kernels free a timeout policy whoever points at it, and leave no way to tell. */
-static bool borrows_timeout(const struct nf_conn *entry)
+/* On older kernels an entry has no reference to its timeout policy, which may be freed. */
+static bool has_unreferenced_timeout(const struct nf_conn *entry)
 {
 #if defined(CONFIG_NF_CONNTRACK_TIMEOUT) && !defined(IPOPTION_HAVE_CT_TIMEOUT_REF)
 	return nf_ct_ext_exist(entry, NF_CT_EXT_TIMEOUT);
@@ -251,15 +260,15 @@ static bool borrows_timeout(const struct nf_conn *entry)
 #endif
 }
 
-/* For a packet that has an entry and is now held. */
+/* Makes a packet's entry safe to hold: it is kept, listed as unconfirmed, or given up. */
 void ipoption_conntrack_hold(struct sk_buff *skb, struct ipoption_state *state,
-			     struct ipoption_first *first)
+			     struct ipoption_unconfirmed *listing)
 {
 	enum ip_conntrack_info info;
 	const struct nf_conn *entry = nf_ct_get(skb, &info);
 	struct bucket *bucket;
 
-	/* A template is left over where nothing is tracked, and its rule frees or reuses it. */
+	/* An untracked packet may still have a rule's template, which that rule frees or reuses. */
 	if (nf_ct_is_template(entry)) {
 		nf_reset_ct(skb);
 		return;
@@ -267,39 +276,39 @@ void ipoption_conntrack_hold(struct sk_buff *skb, struct ipoption_state *state,
 	if (nf_ct_is_confirmed(entry))
 		return;
 	/* The kernel changes an unconfirmed entry without a lock, so no clone may share it. */
-	if (refcount_read(&entry->ct_general.use) > 1 || borrows_timeout(entry)) {
+	if (refcount_read(&entry->ct_general.use) > 1 || has_unreferenced_timeout(entry)) {
 		ipoption_conntrack_detach(skb, state, true);
 		return;
 	}
 	bucket = bucket_of(entry);
-	first->entry = entry;
+	listing->entry = entry;
 	spin_lock(&bucket->lock);
-	hlist_add_head(&first->node, &bucket->firsts);
+	hlist_add_head(&listing->node, &bucket->listings);
 	spin_unlock(&bucket->lock);
 }
 
-/* For a listed packet, before it goes on or loses its entry. */
-void ipoption_conntrack_unlist(struct ipoption_first *first)
+/* Must be called before a listed packet leaves or loses its entry. */
+void ipoption_conntrack_unlist(struct ipoption_unconfirmed *listing)
 {
-	struct bucket *bucket = bucket_of(first->entry);
+	struct bucket *bucket = bucket_of(listing->entry);
 
 	spin_lock(&bucket->lock);
-	hlist_del(&first->node);
+	hlist_del(&listing->node);
 	spin_unlock(&bucket->lock);
-	first->entry = NULL;
+	listing->entry = NULL;
 }
 
 /*
- * Only the pointer is compared, since the helper may be freed. One that is being
- * removed waits for this RCU section before it cleans the table, and so finds
- * the entry that we confirm.
+ * Whether the entry's helper has been unregistered. It may be freed, so only its address is
+ * compared. If it is still registered, its removal waits for this RCU section before it cleans the
+ * table, and by then our entry is confirmed and can be found there.
  */
 static bool helper_is_gone(const struct nf_conn *entry)
 {
 	const struct nf_conn_help *help = extension(entry, NF_CT_EXT_HELPER);
 	const struct nf_conntrack_helper *helper;
-	const unsigned int *size = READ_ONCE(bound.nf_ct_helper_hsize);
-	struct hlist_head **table = READ_ONCE(bound.nf_ct_helper_hash);
+	const unsigned int *size = READ_ONCE(symbols.nf_ct_helper_hsize);
+	struct hlist_head **table = READ_ONCE(symbols.nf_ct_helper_hash);
 	unsigned int i;
 
 	if (!help || !rcu_access_pointer(help->helper))
@@ -312,14 +321,14 @@ static bool helper_is_gone(const struct nf_conn *entry)
 }
 
 /*
- * Some kernels refuse to confirm any entry that is older than the last removal of
- * a helper. A new template shows which generation is the present one.
+ * Some kernels count removals of helpers, and refuse to confirm an entry from an earlier
+ * generation. The counter is not exported, so we read it from a newly allocated template.
  */
-static bool is_outdated(const struct nf_conn *entry)
+static bool generation_is_stale(const struct nf_conn *entry)
 {
 #ifdef IPOPTION_HAVE_CT_GENERATION
-	typeof(&nf_ct_helper_ext_add) extend = READ_ONCE(bound.nf_ct_helper_ext_add);
-	typeof(&nf_ct_tmpl_alloc) allocate = READ_ONCE(bound.nf_ct_tmpl_alloc);
+	typeof(&nf_ct_helper_ext_add) extend = READ_ONCE(symbols.nf_ct_helper_ext_add);
+	typeof(&nf_ct_tmpl_alloc) allocate = READ_ONCE(symbols.nf_ct_tmpl_alloc);
 	struct nf_conn *probe;
 	bool outdated;
 
@@ -337,10 +346,10 @@ static bool is_outdated(const struct nf_conn *entry)
 #endif
 }
 
-/* Whether another packet of the connection, in either direction, has left meanwhile. */
-static bool is_overtaken(const struct nf_conn *entry)
+/* Whether another packet of the connection, in either direction, has confirmed an entry. */
+static bool tuple_is_taken(const struct nf_conn *entry)
 {
-	typeof(&nf_conntrack_find_get) find = READ_ONCE(bound.nf_conntrack_find_get);
+	typeof(&nf_conntrack_find_get) find = READ_ONCE(symbols.nf_conntrack_find_get);
 	struct nf_conntrack_tuple_hash *found;
 
 	found = find ? find(nf_ct_net(entry), nf_ct_zone(entry), original(entry)) : NULL;
@@ -349,33 +358,40 @@ static bool is_overtaken(const struct nf_conn *entry)
 	return found;
 }
 
-/* For a packet that has an entry and is about to be forwarded, in the same RCU section. */
+/* Detaches a packet whose entry has become unusable. Forward it in the same RCU section. */
 void ipoption_conntrack_verify(struct sk_buff *skb, struct ipoption_state *state)
 {
 	enum ip_conntrack_info info;
 	const struct nf_conn *entry = nf_ct_get(skb, &info);
 	bool unusable;
 
-	/* Of confirmed entries, the kernel misses those that have left its table. */
+	/*
+	 * Removing a helper cleans the entries in the table, but not the dying that have left it.
+	 */
 	if (nf_ct_is_confirmed(entry))
 		unusable = nf_ct_is_dying(entry) && helper_is_gone(entry);
 	else
-		unusable = is_overtaken(entry) || helper_is_gone(entry) || is_outdated(entry);
+		unusable = tuple_is_taken(entry) || helper_is_gone(entry) ||
+			   generation_is_stale(entry);
 	if (unusable)
 		ipoption_conntrack_detach(skb, state, true);
 }
 #else
 void ipoption_conntrack_init(void) { }
-bool ipoption_conntrack_bind(void) { return false; }
+bool ipoption_conntrack_find_symbols(void) { return false; }
 bool ipoption_conntrack_unloading(void) { return false; }
-bool ipoption_conntrack_follow(struct sk_buff *skb, struct ipoption_state *state) { return false; }
+bool ipoption_conntrack_follow_first(struct sk_buff *skb, struct ipoption_state *state)
+{
+	return false;
+}
+
 u32 ipoption_conntrack_bytes(const struct sk_buff *skb) { return 0; }
 void ipoption_conntrack_hold(struct sk_buff *skb, struct ipoption_state *state,
-			     struct ipoption_first *first)
+			     struct ipoption_unconfirmed *listing)
 {
 }
 
-void ipoption_conntrack_unlist(struct ipoption_first *first) { }
+void ipoption_conntrack_unlist(struct ipoption_unconfirmed *listing) { }
 void ipoption_conntrack_detach(struct sk_buff *skb, struct ipoption_state *state, bool always) { }
 void ipoption_conntrack_verify(struct sk_buff *skb, struct ipoption_state *state) { }
 bool ipoption_conntrack_untranslate(struct sk_buff *skb, const struct ipoption_state *state)

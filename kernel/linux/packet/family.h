@@ -10,7 +10,7 @@
 struct ipoption_table;
 
 struct ipoption_family {
-	/* What open sockets want, tested before anything else. */
+	/* The union of all sockets' filters, by which the hooks dismiss most packets. */
 	struct ipoption_bitmap want_options;
 	u32 want_protocols[8];		/* of local packets that have no options */
 	bool copying;			/* some socket is in copy mode */
@@ -23,10 +23,10 @@ struct ipoption_family {
 	bool hooked;
 	struct list_head pcbs;		/* newest first */
 	struct nf_hook_ops transit_hook, membership_hook, in_hook, out_hook, front_hooks[2];
-	unsigned int fronts;		/* how many were ever registered; the hooks read it */
+	unsigned int front_count;	/* how many were ever added; read without the lock */
 };
 
-/* Needs RCU. Not NULL while one of our hooks is there, and those outlive the sockets. */
+/* Needs RCU. Not NULL while we have a hook at @hooknum, and our hooks outlive all sockets. */
 static inline const struct nf_hook_entries *
 ipoption_family_hooks(const struct ipoption_family *family, unsigned int hooknum)
 {
@@ -34,9 +34,9 @@ ipoption_family_hooks(const struct ipoption_family *family, unsigned int hooknum
 				      rcu_dereference(family->net->nf.hooks_ipv6[hooknum]);
 }
 
-/* The index of the hook behind @ours. It has the last priority, but others can have that too. */
-static inline unsigned int ipoption_hooks_behind(const struct nf_hook_entries *hooks,
-						 const struct nf_hook_ops *ours)
+/* The index after @ours, or 0 if it is absent. Ours has the last priority, but so may others. */
+static inline unsigned int ipoption_hook_after(const struct nf_hook_entries *hooks,
+					       const struct nf_hook_ops *ours)
 {
 	unsigned int next = hooks->num_hook_entries;
 

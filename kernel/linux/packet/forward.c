@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * A packet goes on from the very point where it was taken: through any hook
- * behind ours, and then into the function that PRE_ROUTING would call. One that
- * needs a new connection entry passes all of PRE_ROUTING again instead.
+ * A packet resumes where it was taken: it passes any hooks after ours, and then enters okfn, the
+ * function that PRE_ROUTING would have called. A packet that needs a new conntrack entry passes all
+ * of PRE_ROUTING again instead.
  */
 #include <net/dsfield.h>
 
@@ -22,8 +22,9 @@ static void run_hooks(struct sk_buff *skb, const struct ipoption_state *state,
 		state->okfn(net, NULL, skb);
 }
 
-/* The link that the PRE_ROUTING rules had as the input; under br_netfilter, the bridge. */
-static struct net_device *first_input(const struct sk_buff *skb, const struct ipoption_state *state)
+/* The input device that the PRE_ROUTING rules saw. Under br_netfilter that is the bridge. */
+static struct net_device *prerouting_input(const struct sk_buff *skb,
+					   const struct ipoption_state *state)
 {
 	struct net_device *port = NULL;
 
@@ -32,10 +33,10 @@ static struct net_device *first_input(const struct sk_buff *skb, const struct ip
 	return (port ? netdev_master_upper_dev_get_rcu(port) : NULL) ?: skb->dev;
 }
 
-/* Our own hook comes last, and learns from the note which sockets have had their turn. */
+/* Runs all of PRE_ROUTING again. A note tells our hook which sockets have had their turn. */
 static void arrive_again(struct sk_buff *skb, struct ipoption_state *state)
 {
-	struct net_device *in = first_input(skb, state);
+	struct net_device *in = prerouting_input(skb, state);
 
 	ipoption_route_forget(skb, state);
 	ipoption_bridge_done(skb);
@@ -51,8 +52,8 @@ void ipoption_forward_new_flow(struct sk_buff *skb, struct ipoption_state *state
 	arrive_again(skb, state);
 }
 
-/* Takes back what the rules did that they must not do twice. */
-static bool restore(struct sk_buff *skb, const struct ipoption_state *state)
+/* Undoes DNAT and changes to the mark, TTL and TOS, so that the rules take effect only once. */
+static bool undo_rules(struct sk_buff *skb, const struct ipoption_state *state)
 {
 	const struct ipoption_arrival *arrival = &state->arrival;
 	bool v4 = state->family->version == 4;
@@ -60,7 +61,7 @@ static bool restore(struct sk_buff *skb, const struct ipoption_state *state)
 	if (skb_ensure_writable(skb, v4 ? ip_hdrlen(skb) : sizeof(struct ipv6hdr)) ||
 	    !ipoption_conntrack_untranslate(skb, state))
 		return false;
-	if (!arrival->seal)
+	if (!arrival->hash)
 		return true;
 
 	skb->mark = arrival->mark;
@@ -79,7 +80,7 @@ static bool restore(struct sk_buff *skb, const struct ipoption_state *state)
 static void track_again(struct sk_buff *skb, struct ipoption_state *state)
 {
 	state->turn = IPOPTION_TURN_NONE;
-	if (restore(skb, state))
+	if (undo_rules(skb, state))
 		arrive_again(skb, state);
 	else
 		kfree_skb(skb);
@@ -89,7 +90,7 @@ void ipoption_forward(struct sk_buff *skb, struct ipoption_state *state)
 {
 	const struct ipoption_family *family = state->family;
 	const struct nf_hook_entries *hooks = ipoption_family_hooks(family, NF_INET_PRE_ROUTING);
-	unsigned int next = ipoption_hooks_behind(hooks, &family->transit_hook);
+	unsigned int next = ipoption_hook_after(hooks, &family->transit_hook);
 	struct dst_entry *route = skb_dst(skb);
 
 	if (skb_nfct(skb))

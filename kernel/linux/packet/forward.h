@@ -8,7 +8,7 @@
 void ipoption_forward(struct sk_buff *skb, struct ipoption_state *state);
 void ipoption_forward_new_flow(struct sk_buff *skb, struct ipoption_state *state);
 
-/* Carries out the @verdict of the last turn, where there is no hook to return it from. */
+/* Carries out a netfilter @verdict, for a caller that is not a hook and cannot return it. */
 static inline void ipoption_forward_as(struct sk_buff *skb, struct ipoption_state *state,
 				       unsigned int verdict)
 {

@@ -15,7 +15,7 @@ void __init ipoption_packet_init(void)
 	secret = get_random_u32();
 }
 
-static u16 arrival_seal(const struct ipoption_arrival *arrival)
+static u16 arrival_hash(const struct ipoption_arrival *arrival)
 {
 	return jhash_2words(arrival->mark, arrival->in_bridge << 16 | arrival->ttl << 8 |
 			    arrival->tos, secret) >> 17 | 1;
@@ -29,11 +29,11 @@ void ipoption_note_arrival(struct sk_buff *skb, const struct net_device *in, u8 
 	arrival->ttl = ipoption_ttl(skb->data, version);
 	arrival->tos = ipoption_tos(skb->data, version);
 	arrival->in_bridge = netif_is_bridge_master(in);
-	arrival->seal = arrival_seal(arrival);
+	arrival->hash = arrival_hash(arrival);
 }
 
-/* A rule can send a packet elsewhere with its note, so that holds for one link only. */
-static u32 turn_seal(const struct sk_buff *skb)
+/* Includes the link: a packet that a rule redirects to another must count as a new arrival. */
+static u32 turn_hash(const struct sk_buff *skb)
 {
 	return jhash_3words(IPOPTION_NOTES(skb)->turn, hash32_ptr(skb->dev), skb->len, secret);
 }
@@ -45,24 +45,25 @@ void ipoption_note_turn(struct sk_buff *skb, const struct ipoption_state *state)
 	notes->turn = state->turn;
 	notes->whole = state->flags & IPOPTION_P_WHOLE;
 	notes->fragment_protocol = state->fragment_protocol;
-	notes->seal = turn_seal(skb);
-	notes->tag = IPOPTION_TURN_TAG;
+	notes->hash = turn_hash(skb);
+	notes->magic = IPOPTION_TURN_MAGIC;
 }
 
-/* Moves what notes there are into @state. */
+/* Moves the skb's valid notes into @state. Each note is used only once. */
 void ipoption_notes_take(struct sk_buff *skb, struct ipoption_state *state)
 {
 	struct ipoption_notes *notes = IPOPTION_NOTES(skb);
 
-	if (READ_ONCE(state->family->fronts) && notes->arrival.seal == arrival_seal(&notes->arrival)) {
+	if (READ_ONCE(state->family->front_count) &&
+	    notes->arrival.hash == arrival_hash(&notes->arrival)) {
 		state->arrival = notes->arrival;
-		notes->arrival.seal = 0;
+		notes->arrival.hash = 0;
 	}
-	if (notes->tag == IPOPTION_TURN_TAG && notes->seal == turn_seal(skb)) {
+	if (notes->magic == IPOPTION_TURN_MAGIC && notes->hash == turn_hash(skb)) {
 		state->turn = notes->turn;
 		state->flags |= notes->whole & IPOPTION_P_WHOLE;
 		state->fragment_protocol = notes->fragment_protocol;
-		notes->tag = 0;
+		notes->magic = 0;
 	}
 }
 
@@ -87,9 +88,9 @@ bool ipoption_packet_classify(struct ipoption_packet *packet)
 }
 
 /*
- * Splits a GSO packet into those that a wire would carry, or returns NULL. @skb
- * stays the caller's to free, even where it also heads the list. FORWARD rules
- * look at the link header, so transit packets keep theirs.
+ * Splits a GSO packet into those that a wire would carry, or returns NULL. The caller must still
+ * free @skb, even if it is also the first segment. Transit packets need @keep_link_header, because
+ * FORWARD rules can match on that header.
  */
 struct sk_buff *ipoption_packet_segment(struct sk_buff *skb, bool keep_link_header)
 {

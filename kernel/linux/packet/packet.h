@@ -13,24 +13,24 @@
 #define IPOPTION_TURN_NONE	0
 
 /* ipoption_state.flags */
-#define IPOPTION_P_ROUTED	BIT(0)	/* skb's route is ours to check or to drop */
-#define IPOPTION_P_BRIDGED	BIT(1)	/* taken where br_netfilter skips the hooks */
-#define IPOPTION_P_WHOLE	BIT(2)	/* has been through reassembly here */
+#define IPOPTION_P_ROUTED	BIT(0)	/* the skb's route must be checked before its use */
+#define IPOPTION_P_BRIDGED	BIT(1)	/* taken by the front hook: see hooks.c */
+#define IPOPTION_P_WHOLE	BIT(2)	/* a datagram that this module reassembled */
 #define IPOPTION_P_MORE		BIT(3)	/* another socket may have a turn */
-#define IPOPTION_P_NEW_FLOW	BIT(4)	/* changed so much that it must arrive again */
+#define IPOPTION_P_NEW_FLOW	BIT(4)	/* replaced by a packet of another flow */
 #define IPOPTION_P_COPY		BIT(5)
 #define IPOPTION_P_DETACHED	BIT(6)	/* has given up its conntrack entry */
-#define IPOPTION_P_TRANSLATED	BIT(7)	/* with DETACHED: .destination is to be put back */
+#define IPOPTION_P_TRANSLATED	BIT(7)	/* with DETACHED: DNAT is to be undone */
 #define IPOPTION_P_UNROUTABLE	BIT(8)	/* a martian, or refused by the reverse path filter */
-#define IPOPTION_P_OVERHEARD	BIT(9)	/* a membership message, copied from a link */
-#define IPOPTION_P_FINAL	BIT(10)	/* local, and no hook is left to run */
+#define IPOPTION_P_MEMBERSHIP	BIT(9)	/* IGMP or MLD, copied at PRE_ROUTING */
+#define IPOPTION_P_HOOKS_DONE	BIT(10)	/* local, and has passed all LOCAL_IN hooks */
 
-/* What PRE_ROUTING rules may change, as it was before them. */
+/* The fields that PRE_ROUTING rules may change, as the front hook saw them before the rules. */
 struct ipoption_arrival {
 	u32 mark;
 	u8 ttl, tos;
-	u16 in_bridge:1;		/* the rules had a bridge as the input */
-	u16 seal:15;			/* 0 if none of this is known */
+	u16 in_bridge:1;		/* the rules saw a bridge as the input device */
+	u16 hash:15;			/* of the other fields; 0 if they are not known */
 };
 
 /* What destination NAT changes. */
@@ -62,20 +62,21 @@ struct ipoption_packet {
 };
 
 /*
- * IP uses the first 24 bytes of skb->cb, and reassembly the next 16. The notes
- * behind them stay with a packet from one of our hooks to the next, also through
- * another program's NFQUEUE. Other layers leave anything there, hence the seals.
+ * Notes in skb->cb carry state from one of our hooks to the next, also through another program's
+ * NFQUEUE. IP uses the first 24 bytes of skb->cb, and reassembly the next 16, which only .arrival
+ * survives. Other layers leave arbitrary bytes there, so a note counts only if its keyed hash is
+ * right.
  */
 struct ipoption_notes {
 	u8 ip[24];
 	u64 turn;			/* of a packet that passes PRE_ROUTING again */
-	u32 seal;
-	u16 tag;			/* saves most packets the check of .seal */
+	u32 hash;
+	u16 magic;			/* if wrong, .hash need not be computed */
 	u8 whole, fragment_protocol;
 	struct ipoption_arrival arrival;
 };
 
-#define IPOPTION_TURN_TAG	0x9404
+#define IPOPTION_TURN_MAGIC	0x9404
 #define IPOPTION_NOTES(skb)	((struct ipoption_notes *)(skb)->cb)
 
 void ipoption_packet_init(void);
@@ -96,7 +97,7 @@ static inline u8 ipoption_tos(const u8 *ip, u8 version)
 	return version == 4 ? ip[1] : ipoption_get16(ip) >> 4;
 }
 
-/* Runs the classifier's second step, on an skb whose options have been walked. */
+/* Classifies what follows the options, pulling in more bytes as needed. The walk comes first. */
 static inline void ipoption_packet_inspect(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;
@@ -111,6 +112,7 @@ static inline void ipoption_packet_inspect(struct ipoption_packet *packet)
 		packet->cls.fragment_protocol = packet->state.fragment_protocol;
 }
 
+/* Drops a route that is marked IPOPTION_P_ROUTED, so that the kernel looks it up again. */
 static inline void ipoption_route_forget(struct sk_buff *skb, struct ipoption_state *state)
 {
 	if (!(state->flags & IPOPTION_P_ROUTED))

@@ -11,15 +11,15 @@
 #include "send.h"
 
 /*
- * The memory that one lane's packets may take while they wait. It is less than a
- * backlog or a default qdisc holds, so those do not drop. It is more than the
- * kernel queues for a neighbour that does not answer, so such a lane never fills.
+ * The most memory that one lane's packets may take until they have left. It is less than a backlog
+ * or a default qdisc holds, so those do not drop. It is more than the kernel queues for a neighbour
+ * that does not answer, so a lane to such a neighbour never fills.
  */
 #define IPOPTION_LANE_BYTES	SZ_512K
 
 #define IPOPTION_NEXT_HOPS	16
 
-/* All that a route lookup depends on. It has no padding. */
+/* All that a route lookup depends on. It is compared word by word, so it has no padding. */
 struct route_key {
 	union nf_inet_addr toward;
 	u32 ifindex, mark;
@@ -38,12 +38,12 @@ struct ipoption_output {
 	u8 version;
 	u32 count;
 	struct {
-		struct sk_buff *skb;	/* or why there is none */
+		struct sk_buff *skb;	/* or an ERR_PTR */
 		struct ipoption_batch_send *request;
 	} burst[IPOPTION_BURST];
 	/*
-	 * The kernel allocates a route to a named next hop at each lookup. These are
-	 * kept as a connected socket keeps its own: until the kernel makes them obsolete.
+	 * A cache of routes to next hops that the caller named, since the kernel allocates such a
+	 * route at each lookup. Each is used until the kernel marks it obsolete.
 	 */
 	struct route next_hops[IPOPTION_NEXT_HOPS];
 	/*
@@ -133,23 +133,23 @@ static int look_up_next_hop(struct ipoption_output *output, struct route *route)
 {
 	const u32 *key = (const u32 *)&route->key;
 	u32 words = sizeof(route->key) / sizeof(*key), sum = 0, differences = 0, i;
-	struct route *kept;
+	struct route *cached;
 	int err;
 
 	for (i = 0; i < words; i++)
 		sum += key[i];
-	kept = &output->next_hops[hash_32(sum, ilog2(IPOPTION_NEXT_HOPS))];
+	cached = &output->next_hops[hash_32(sum, ilog2(IPOPTION_NEXT_HOPS))];
 	for (i = 0; i < words; i++)
-		differences |= key[i] ^ ((const u32 *)&kept->key)[i];
+		differences |= key[i] ^ ((const u32 *)&cached->key)[i];
 
-	if (differences || !kept->dst || !kept->dst->ops->check(kept->dst, kept->cookie)) {
+	if (differences || !cached->dst || !cached->dst->ops->check(cached->dst, cached->cookie)) {
 		err = look_up(output->net, route, output->version);
 		if (err)
 			return err;
-		dst_release(kept->dst);
-		*kept = *route;
+		dst_release(cached->dst);
+		*cached = *route;
 	}
-	*route = *kept;
+	*route = *cached;
 	dst_hold(route->dst);
 	return 0;
 }
@@ -213,7 +213,7 @@ static void complete4(struct net *net, struct sk_buff *skb, __be32 source)
 	ip->saddr = ip->saddr ?: source;
 	if (!ip->id && !ip_is_fragment(ip))
 		ip_select_ident(net, skb, NULL);
-	/* With this, fragmenting leaves out of later fragments the options that ask for it. */
+	/* Fragmentation needs this to keep options without the copy flag out of later fragments. */
 	IPCB(skb)->opt.optlen = ip_hdrlen(skb) - sizeof(*ip);
 	skb->priority = rt_tos2priority(ip->tos);
 	skb->protocol = htons(ETH_P_IP);
@@ -272,7 +272,7 @@ err_free:
 	return ERR_PTR(err);
 }
 
-/* At most IPOPTION_BURST times between flushes. @request lasts until then, packet and all. */
+/* Call at most IPOPTION_BURST times between flushes. @request must stay valid until the flush. */
 void ipoption_send_prepare(struct ipoption_output *output, struct ipoption_batch_send *request)
 {
 	output->burst[output->count].skb = build(output, request);
@@ -306,8 +306,8 @@ static int transmit(struct ipoption_output *output, struct sk_buff *skb,
 	err = output->version == 4 ? ip_local_out(net, NULL, skb) : ip6_local_out(net, NULL, skb);
 	err = err > 0 ? net_xmit_errno(err) : err;
 	/*
-	 * The link's queue has dropped the packet. If our own packets fill that queue it will
-	 * have room again, so the packet may be sent anew, unless some of its fragments have left.
+	 * ENOBUFS means that the link's queue dropped the packet. If our own packets fill that
+	 * queue it will drain, so the caller may retry, unless some fragments may have left.
 	 */
 	return err == -ENOBUFS && sends->limited && whole && packets_wait(output) ? -EAGAIN : err;
 }

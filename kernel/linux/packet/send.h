@@ -10,7 +10,7 @@
 struct ipoption_output;
 struct net;
 
-/* What becomes of the sends of one system call. */
+/* The state that the sends of one system call share. */
 struct ipoption_sends {
 	bool limited;			/* a lane that is full answers EAGAIN */
 	bool failed;			/* an ipoption_batch_send.error has been set */

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * Anyone can make user namespaces, so all that one user owns share a budget.
- * Other network namespaces have one each, and the initial one has none.
+ * Any user can create user namespaces, so all network namespaces inside one user's share a budget.
+ * Every other network namespace has its own, except the initial one, which has no limit.
  */
 #include <linux/module.h>
 #include <linux/sizes.h>
@@ -12,7 +12,7 @@
 
 #define IPOPTION_BUDGET_SOCKETS	4096
 
-/* Sockets draw in steps, so that most packets leave the shared counter alone. */
+/* Sockets draw credit in steps of this size, so most packets do not touch the shared counter. */
 #define IPOPTION_BUDGET_STEP	SZ_32K
 
 static unsigned long unprivileged_bytes = SZ_64M;
@@ -33,7 +33,7 @@ struct ipoption_budget {
 
 static LIST_HEAD(budgets);
 
-/* Returns NULL where there is no bound. */
+/* Returns NULL for the initial namespace, which has no limit. */
 struct ipoption_budget *ipoption_budget_get(const struct net *net)
 {
 	struct ipoption_budget *budget;
@@ -67,7 +67,7 @@ struct ipoption_budget *ipoption_budget_get(const struct net *net)
 	return budget;
 }
 
-/* The socket is dead and empty, so the hooks no longer draw for it. */
+/* The socket must be dead and empty: it has then returned its credit and draws no more. */
 void ipoption_budget_put(struct ipoption_budget *budget)
 {
 	lockdep_assert_held(&ipoption_config_lock);

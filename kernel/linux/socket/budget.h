@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* Bounds what a container can pin, however many sockets it opens. */
+/* Limits the memory that a container's queued packets take, however many sockets it opens. */
 #ifndef IPOPTION_BUDGET_H
 #define IPOPTION_BUDGET_H
 

@@ -22,7 +22,7 @@ struct ipoption_namespace {
 	struct ipoption_stats closed;	/* the totals of sockets that are gone */
 };
 
-extern struct mutex ipoption_config_lock;	/* namespaces, sockets, PCBs, hooks and budgets */
+extern struct mutex ipoption_config_lock;	/* for namespaces, sockets, PCBs, hooks, budgets */
 extern struct list_head ipoption_namespaces;
 extern unsigned int ipoption_namespace_id;
 

@@ -2,10 +2,9 @@
 /*
  * The PCB chains: for each option type, the PCBs that want it, newest first.
  *
- * All chains of a family lie in one table. Setting a filter builds a new table
- * and publishes it with one pointer, so a packet gets the old filter or the
- * new, never both or neither. Closing must not fail, so it allocates nothing
- * and only blanks its PCB's links.
+ * All chains of a family lie in one table. Setting a filter builds a new table and publishes it
+ * with one pointer, so a packet meets the old filter or the new, never both or neither. Closing
+ * must not fail, so it allocates nothing and only sets its PCB's slots in the table to NULL.
  */
 #include <linux/sizes.h>
 #include <net/ipv6.h>
@@ -15,19 +14,19 @@
 
 #define IPOPTION_TYPES	256
 
-/* No filter names type 1, which is padding. Its chain has the PCBs that select by protocol. */
+/* Type 1 is padding, which no filter can name, so its chain holds PCBs that select by protocol. */
 #define IPOPTION_TYPE_PROTOCOL	1
 
 struct ipoption_chains {
 	struct ipoption_bitmap used;
-	u32 start[IPOPTION_TYPES + 1];	/* chain n is links[start[n]] up to start[n + 1] */
+	u32 start[IPOPTION_TYPES + 1];	/* chain n is slots[start[n]] up to start[n + 1] */
 };
 
 struct ipoption_table {
 	struct rcu_head rcu;
 	struct ipoption_chains roles[IPOPTION_ROLES];
-	u32 link_count;
-	struct ipoption_pcb *links[];
+	u32 slot_count;
+	struct ipoption_pcb *slots[];
 };
 
 static u64 last_serial;
@@ -56,11 +55,11 @@ static struct ipoption_bitmap bitmap_common(const struct ipoption_bitmap *a,
 }
 
 /*
- * Counts each chain's links into start[], or, with @links, fills each chain
- * from its end, oldest PCB first, which leaves start[] at the chain's start.
+ * Without @slots, counts each chain's PCBs into start[]. With @slots, start[] must hold each
+ * chain's end: the chain is filled backwards, oldest PCB first, which leaves its start there.
  */
 static void chains_scan(struct ipoption_family *family, enum ipoption_role role,
-			struct ipoption_chains *chains, struct ipoption_pcb **links)
+			struct ipoption_chains *chains, struct ipoption_pcb **slots)
 {
 	struct ipoption_pcb *pcb;
 	unsigned int type;
@@ -70,8 +69,8 @@ static void chains_scan(struct ipoption_family *family, enum ipoption_role role,
 
 		while ((type = bitmap_take(&types)) < IPOPTION_TYPES) {
 			ipoption_bitmap_add(&chains->used, type);
-			if (links)
-				links[--chains->start[type]] = pcb;
+			if (slots)
+				slots[--chains->start[type]] = pcb;
 			else
 				chains->start[type]++;
 		}
@@ -89,7 +88,7 @@ static struct ipoption_table *table_build(struct ipoption_family *family)
 			for (i = 0; i < ARRAY_SIZE(pcb->chains[role].word); i++)
 				count += hweight64(pcb->chains[role].word[i]);
 
-	table = kvzalloc(struct_size(table, links, count), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+	table = kvzalloc(struct_size(table, slots, count), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 	if (!table)
 		return NULL;
 	for (role = 0; role < IPOPTION_ROLES; role++) {
@@ -97,15 +96,15 @@ static struct ipoption_table *table_build(struct ipoption_family *family)
 
 		chains_scan(family, role, chains, NULL);
 		for (i = 0; i <= IPOPTION_TYPES; i++) {
-			table->link_count += chains->start[i];
-			chains->start[i] = table->link_count;
+			table->slot_count += chains->start[i];
+			chains->start[i] = table->slot_count;
 		}
-		chains_scan(family, role, chains, table->links);
+		chains_scan(family, role, chains, table->slots);
 	}
 	return table;
 }
 
-/* Of a packet without options, the hooks look only at the first protocol number. */
+/* The hooks test only the IP header's protocol, so IPv6 listeners want extension headers too. */
 static void protocols_add(u32 *set, const struct ipoption_filter *filter)
 {
 	static const u8 extensions[] = { NEXTHDR_ROUTING, NEXTHDR_FRAGMENT, NEXTHDR_DEST };
@@ -122,7 +121,7 @@ static void protocols_add(u32 *set, const struct ipoption_filter *filter)
 			IPOPTION_SET_ADD(set, extensions[i]);
 }
 
-/* The hooks read these words without a lock; each is at all times the old or the new. */
+/* The hooks read the result without a lock, so it is built aside and each word stored once. */
 static void wants_update(struct ipoption_family *family)
 {
 	u32 protocols[ARRAY_SIZE(family->want_protocols)] = {};
@@ -153,8 +152,8 @@ static int table_publish(struct ipoption_family *family)
 	table = rcu_replace_pointer(family->table, table, lockdep_is_held(&ipoption_config_lock));
 	wants_update(family);
 
-	/* Waiting keeps a loop of changes from piling up large tables. */
-	if (table && table->link_count > SZ_8K) {
+	/* Free a large table synchronously, or rapid changes would pile them up in RCU's queue. */
+	if (table && table->slot_count > SZ_8K) {
 		synchronize_net();
 		kvfree(table);
 	} else if (table) {
@@ -193,7 +192,7 @@ static void pcb_init(struct ipoption_pcb *pcb, struct ipoption_sock *sock,
 		ipoption_bitmap_add(local, IPOPTION_TYPE_PROTOCOL);
 }
 
-/* Returns 0 if there is no such link. A link that is on its way out has no name any more. */
+/* Returns 0 if no link has this name. One that is being unregistered no longer has it. */
 static u32 index_of(struct net *net, const char *name)
 {
 	const struct net_device *dev;
@@ -206,7 +205,7 @@ static u32 index_of(struct net *net, const char *name)
 	return ifindex;
 }
 
-/* A name that the PCB @before had already keeps its link, or its lack of one. */
+/* Resolves pcb->ifname. If @before has the same name, its link is kept, even if that has gone. */
 static int bind_name(struct ipoption_pcb *pcb, const struct ipoption_pcb *before, struct net *net)
 {
 	if (!pcb->ifname[0])
@@ -216,7 +215,7 @@ static int bind_name(struct ipoption_pcb *pcb, const struct ipoption_pcb *before
 	return pcb->filter.ifindex ? 0 : -ENODEV;
 }
 
-/* For a link that has come, has changed its name, or is @leaving. */
+/* Updates the PCBs that name their link, when @dev has appeared, is renamed or is @leaving. */
 void ipoption_pcb_follow_name(struct ipoption_family *family, const struct net_device *dev,
 			      bool leaving)
 {
@@ -230,8 +229,8 @@ void ipoption_pcb_follow_name(struct ipoption_family *family, const struct net_d
 	}
 }
 
-/* Whether two filters differ in more than the way in which they name one link. */
-static bool differs(const struct ipoption_pcb *a, const struct ipoption_pcb *b)
+/* Compares two filters. One may give its link by index and the other by name. */
+static bool filters_differ(const struct ipoption_pcb *a, const struct ipoption_pcb *b)
 {
 	struct ipoption_filter other = b->filter;
 
@@ -240,8 +239,8 @@ static bool differs(const struct ipoption_pcb *a, const struct ipoption_pcb *b)
 }
 
 /* Gives the socket its first PCB, or replaces the one that it has. */
-int ipoption_pcb_attach(struct ipoption_sock *sock, struct ipoption_family *family,
-			const struct ipoption_config *config)
+int ipoption_pcb_set(struct ipoption_sock *sock, struct ipoption_family *family,
+		     const struct ipoption_config *config)
 {
 	struct ipoption_pcb *old = sock->pcb, *pcb, *same;
 	int err;
@@ -256,7 +255,7 @@ int ipoption_pcb_attach(struct ipoption_sock *sock, struct ipoption_family *fami
 	if (err)
 		goto out_free;
 	if (same) {
-		if (differs(same, pcb)) {
+		if (filters_differ(same, pcb)) {
 			err = -EBUSY;
 		} else if (!old) {
 			hlist_add_head_rcu(&sock->member, &same->members);
@@ -292,7 +291,7 @@ out_free:
 	return err;
 }
 
-void ipoption_pcb_detach(struct ipoption_sock *sock)
+void ipoption_pcb_remove(struct ipoption_sock *sock)
 {
 	struct ipoption_pcb *pcb = sock->pcb;
 	struct ipoption_family *family;
@@ -310,9 +309,9 @@ void ipoption_pcb_detach(struct ipoption_sock *sock)
 
 	family = &ipoption_namespace_of(sock->net)->families[pcb->filter.family == 6];
 	table = rcu_dereference_protected(family->table, lockdep_is_held(&ipoption_config_lock));
-	for (i = 0; i < table->link_count; i++)
-		if (table->links[i] == pcb)
-			WRITE_ONCE(table->links[i], NULL);
+	for (i = 0; i < table->slot_count; i++)
+		if (table->slots[i] == pcb)
+			WRITE_ONCE(table->slots[i], NULL);
 	list_del(&pcb->node);
 	wants_update(family);
 	kfree_rcu(pcb, rcu);
@@ -323,7 +322,7 @@ void ipoption_pcb_free_table(struct ipoption_family *family)
 	kvfree(rcu_dereference_protected(family->table, true));
 }
 
-/* A fragment skips the sockets that want the whole message, which goes only to those. */
+/* A PCB that reassembles gets only the whole datagram; any other gets only its fragments. */
 static bool has_turn(const struct ipoption_pcb *pcb, const struct ipoption_packet *packet)
 {
 	const struct ipoption_state *state = &packet->state;
@@ -335,8 +334,8 @@ static bool has_turn(const struct ipoption_pcb *pcb, const struct ipoption_packe
 	return ipoption_filter_matches(&pcb->filter, &packet->cls, state->ifindex);
 }
 
-static noinline struct ipoption_pcb *next_of_all(const struct ipoption_table *table,
-						 struct ipoption_packet *packet)
+static noinline struct ipoption_pcb *search_chains(const struct ipoption_table *table,
+						   struct ipoption_packet *packet)
 {
 	const struct ipoption_chains *chains = &table->roles[IPOPTION_ROLE_INTERCEPT];
 	struct ipoption_bitmap types = bitmap_common(&chains->used, &packet->cls.types);
@@ -347,7 +346,7 @@ static noinline struct ipoption_pcb *next_of_all(const struct ipoption_table *ta
 
 	while ((type = bitmap_take(&types)) < IPOPTION_TYPES) {
 		for (i = chains->start[type]; i < chains->start[type + 1]; i++) {
-			struct ipoption_pcb *pcb = READ_ONCE(table->links[i]);
+			struct ipoption_pcb *pcb = READ_ONCE(table->slots[i]);
 
 			if (!pcb || pcb->serial >= packet->state.turn || !has_turn(pcb, packet))
 				continue;
@@ -363,8 +362,8 @@ static noinline struct ipoption_pcb *next_of_all(const struct ipoption_table *ta
 }
 
 /*
- * The newest intercepting PCB that matches and has not had its turn. Leaves
- * IPOPTION_P_MORE clear only if it is sure that no other will follow.
+ * Returns the newest intercepting PCB that matches and has not had its turn. Sets IPOPTION_P_MORE
+ * unless it is certain that no other PCB will match after that one.
  */
 struct ipoption_pcb *ipoption_pcb_next(struct ipoption_packet *packet)
 {
@@ -383,21 +382,20 @@ struct ipoption_pcb *ipoption_pcb_next(struct ipoption_packet *packet)
 	if (type == IPOPTION_TYPES)
 		return NULL;
 
-	/* Mostly one chain is concerned, and it holds one PCB, which asks only for types. */
-	pcb = READ_ONCE(table->links[chains->start[type]]);
+	/* Fast path: one chain with one PCB, which filters by type alone, and no fragment. */
+	pcb = READ_ONCE(table->slots[chains->start[type]]);
 	if (!ipoption_bitmap_meets(&types, &types) &&
 	    chains->start[type] + 1 == chains->start[type + 1] && pcb && !pcb->narrowed &&
 	    pcb->serial < packet->state.turn && !(packet->cls.flags & IPOPTION_C_FRAGMENT) &&
 	    !(packet->state.flags & IPOPTION_P_WHOLE))
 		return ipoption_filter_selects(&pcb->filter, &packet->cls) ? pcb : NULL;
-	return next_of_all(table, packet);
+	return search_chains(table, packet);
 }
 
 /*
- * Of the PCBs that want the message of which this is a fragment, the one with
- * which the fragments wait. That is the oldest, which is the likeliest to stay;
- * but if any has the fallback "drop", the oldest of those, so that nothing
- * passes it undecided.
+ * Chooses, among the PCBs that want this fragment's datagram whole, the one whose socket stores the
+ * fragments. It is the oldest, which is the likeliest to stay open. If any has the fallback "drop"
+ * it is the oldest of those, so that an incomplete datagram cannot get past that socket.
  */
 struct ipoption_pcb *ipoption_pcb_reassembler(const struct ipoption_packet *packet)
 {
@@ -412,7 +410,7 @@ struct ipoption_pcb *ipoption_pcb_reassembler(const struct ipoption_packet *pack
 		return NULL;
 	chain = &table->roles[IPOPTION_ROLE_INTERCEPT].start[type];
 	for (i = chain[0]; i < chain[1]; i++) {
-		struct ipoption_pcb *pcb = READ_ONCE(table->links[i]);
+		struct ipoption_pcb *pcb = READ_ONCE(table->slots[i]);
 
 		if (!pcb ||
 		    !ipoption_filter_reassembles(&pcb->filter, &packet->cls, packet->state.ifindex) ||
@@ -432,7 +430,7 @@ bool ipoption_pcb_wanted(const struct ipoption_packet *packet, enum ipoption_rol
 	return table && ipoption_bitmap_meets(&table->roles[role].used, &packet->cls.types);
 }
 
-/* Calls @fn once for each PCB that may want the packet: on the first of its chains. */
+/* Calls @fn for each PCB that may want the packet, only once even if it is on several chains. */
 void ipoption_pcb_for_each(const struct ipoption_packet *packet, enum ipoption_role role,
 			   void (*fn)(struct ipoption_pcb *, void *), void *arg)
 {
@@ -453,7 +451,7 @@ void ipoption_pcb_for_each(const struct ipoption_packet *packet, enum ipoption_r
 			const u32 *chain = &chains->start[word * 64 + __ffs64(types)];
 
 			for (i = chain[0]; i < chain[1]; i++) {
-				struct ipoption_pcb *pcb = READ_ONCE(table->links[i]);
+				struct ipoption_pcb *pcb = READ_ONCE(table->slots[i]);
 
 				if (pcb && (first || !ipoption_bitmap_meets(&pcb->chains[role], &done)))
 					fn(pcb, arg);

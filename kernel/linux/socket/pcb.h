@@ -12,11 +12,11 @@ enum ipoption_role {
 	IPOPTION_ROLES
 };
 
-/* A filter and who stands behind it: one socket, or the members of a group. */
+/* A filter, and the socket or the group of sockets that has set it. */
 struct ipoption_pcb {
 	u64 serial;			/* the place in the order of turns; higher is newer */
 	struct ipoption_sock *solo;	/* NULL for a group */
-	bool narrowed;			/* by interface, protocol or alert value */
+	bool narrowed;			/* also filters by interface, protocol or alert value */
 	struct ipoption_filter filter;
 	struct ipoption_bitmap chains[IPOPTION_ROLES];
 	struct hlist_head members;
@@ -27,9 +27,9 @@ struct ipoption_pcb {
 };
 
 /* These need ipoption_config_lock. */
-int ipoption_pcb_attach(struct ipoption_sock *sock, struct ipoption_family *family,
-			const struct ipoption_config *config);
-void ipoption_pcb_detach(struct ipoption_sock *sock);
+int ipoption_pcb_set(struct ipoption_sock *sock, struct ipoption_family *family,
+		     const struct ipoption_config *config);
+void ipoption_pcb_remove(struct ipoption_sock *sock);
 void ipoption_pcb_follow_name(struct ipoption_family *family, const struct net_device *dev,
 			      bool leaving);
 void ipoption_pcb_free_table(struct ipoption_family *family);
@@ -44,8 +44,8 @@ struct ipoption_sock *ipoption_pcb_member(const struct ipoption_pcb *pcb, u32 fl
 					  const struct ipoption_sock *except);
 
 /*
- * Finds the socket that gets this flow, alive, and locks it. A member that dies
- * while this waits for its lock leaves the flow to another.
+ * Finds the live socket that gets this flow, and takes its spinlock. If that socket dies while we
+ * wait for the lock, another member of its group is chosen. Returns false if none is left.
  */
 static inline bool ipoption_pcb_lock(const struct ipoption_pcb *pcb, u32 flow,
 				     struct ipoption_sock **locked)

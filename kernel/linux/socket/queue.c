@@ -5,7 +5,7 @@
 
 #define IPOPTION_FREE_MAX	(2 * IPOPTION_BURST)
 
-/* While packets wait, the timer also looks out for the unloading of nf_conntrack. */
+/* The longest delay of the timer, which also has to notice that nf_conntrack is being unloaded. */
 #define IPOPTION_TIMER_MAX	(HZ / 2UL)
 
 static struct kmem_cache *cache __read_mostly;
@@ -42,7 +42,10 @@ void ipoption_queue_shrink(struct ipoption_sock *sock)
 	sock->free_count = 0;
 }
 
-/* The timer empties the free list when the socket falls idle, so it grows only while that runs. */
+/*
+ * Frees @list's entries, or keeps them for reuse. They are kept only while the timer runs, because
+ * it is the timer that frees them when the socket falls idle.
+ */
 void ipoption_queue_recycle(struct ipoption_sock *sock, struct list_head *list, u32 count)
 {
 	spin_lock(&sock->lock);
@@ -72,7 +75,7 @@ void ipoption_queue_start_timer(struct ipoption_sock *sock, unsigned long delay)
 	queue_delayed_work(ipoption_workqueue, &sock->expiry, min(delay, IPOPTION_TIMER_MAX));
 }
 
-/* Takes over packet->skb, for the caller to list and to account for. */
+/* Takes over packet->skb. The caller puts the result on a list and charges it to the socket. */
 inline struct ipoption_queued *ipoption_queue_hold(struct ipoption_sock *sock,
 						   const struct ipoption_packet *packet)
 {
@@ -91,13 +94,13 @@ inline struct ipoption_queued *ipoption_queue_hold(struct ipoption_sock *sock,
 	INIT_HLIST_NODE(&queued->by_id);
 	queued->skb = skb;
 	queued->state = packet->state;
-	queued->first.entry = NULL;
+	queued->unconfirmed.entry = NULL;
 
-	/* A copy has none of these. Should the route be dying, the packet gets a new one. */
+	/* A copy has no route, link or entry. A dying route is dropped here, and looked up anew. */
 	skb_dst_force(skb);
 	dev_hold(skb->dev);
 	if (skb_nfct(skb))
-		ipoption_conntrack_hold(skb, &queued->state, &queued->first);
+		ipoption_conntrack_hold(skb, &queued->state, &queued->unconfirmed);
 	return queued;
 }
 
@@ -115,7 +118,7 @@ static inline void append(struct ipoption_sock *sock, struct ipoption_queued *qu
 	sock->stats.pending++;
 	WRITE_ONCE(sock->unread, sock->unread + 1);
 
-	/* The packet before this one has started the timer and woken every sleeper. */
+	/* If the list was not empty, an earlier packet has started the timer and woken readers. */
 	if (!first)
 		return;
 	if (!sock->timer_armed)
@@ -172,8 +175,8 @@ failed:
 }
 
 /*
- * Returns NF_STOLEN if packet->skb is queued, and else the fallback. It is NULL
- * for a copy that could not be made.
+ * Returns NF_STOLEN if packet->skb is queued, and otherwise the fallback as a verdict. packet->skb
+ * is NULL for a copy that could not be allocated, which is then counted as failed.
  */
 unsigned int ipoption_queue_offer(struct ipoption_pcb *pcb, struct ipoption_packet *packet)
 {
@@ -192,7 +195,7 @@ unsigned int ipoption_queue_offer(struct ipoption_pcb *pcb, struct ipoption_pack
 	return verdict;
 }
 
-/* Moves what has come in to the lists that the mutex guards. */
+/* Moves the packets from @incoming, under the spinlock, to @ready, under the mutex. */
 void ipoption_queue_collect(struct ipoption_sock *sock)
 {
 	int i;
@@ -203,7 +206,7 @@ void ipoption_queue_collect(struct ipoption_sock *sock)
 		list_splice_tail_init(&sock->incoming[i], &sock->ready[i]);
 }
 
-/* Moves what the batch has got since the last call from "pending" to @counter. */
+/* Counts the packets added to @batch since the last call: out of "pending", into @counter. */
 void ipoption_batch_settle(struct ipoption_sock *sock, struct ipoption_batch *batch, u64 *counter)
 {
 	lockdep_assert_held(&sock->lock);

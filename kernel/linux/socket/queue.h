@@ -5,7 +5,7 @@
 
 #include "pcb.h"
 
-/* Packets that have left a socket's lists, and not yet its counters. */
+/* Packets taken off a socket's lists, and what is still to be subtracted from its counters. */
 struct ipoption_batch {
 	struct list_head forward, discard;
 	u32 packets, unread;
@@ -30,11 +30,11 @@ void ipoption_queue_collect(struct ipoption_sock *sock);
 void ipoption_queue_shrink(struct ipoption_sock *sock);
 void ipoption_batch_settle(struct ipoption_sock *sock, struct ipoption_batch *batch, u64 *counter);
 
-/* Ends what ties a packet to the module, but for its device. Needs bottom halves off. */
+/* Takes the packet off conntrack.c's list, if it is on it. Needs bottom halves off. */
 static inline void ipoption_queued_unlist(struct ipoption_queued *queued)
 {
-	if (unlikely(queued->first.entry))
-		ipoption_conntrack_unlist(&queued->first);
+	if (unlikely(queued->unconfirmed.entry))
+		ipoption_conntrack_unlist(&queued->unconfirmed);
 }
 
 static inline void ipoption_queued_discard(struct ipoption_queued *queued)
@@ -62,7 +62,7 @@ static inline void ipoption_batch_add(struct ipoption_batch *batch, struct ipopt
 	batch->bytes += queued->charge;
 }
 
-/* Adds a packet that nobody decided. */
+/* Adds a packet that takes the fallback. A copy is always discarded. */
 static inline void ipoption_batch_fall_back(struct ipoption_batch *batch,
 					    const struct ipoption_sock *sock,
 					    struct ipoption_queued *queued)
