@@ -46,7 +46,7 @@ static bool is_local_fragment6(const struct ipoption_packet *packet)
 	       packet->state.direction == IPOPTION_IN;
 }
 
-/* Uses only what every fragment carries, so that all of a datagram's get the same answer. */
+/* Looks only at what every fragment carries, so all fragments of a datagram get one answer. */
 static bool may_want_whole(const struct ipoption_pcb *pcb, const struct ipoption_packet *packet)
 {
 	const struct ipoption_filter *filter = &pcb->filter;
@@ -232,8 +232,8 @@ static void deliver_reassembled(struct delivery *delivery, struct sk_buff *skb)
 }
 
 /*
- * Gives a copy of a classified packet, which came or leaves by @dev, to each socket that wants one.
- * Overwrites *@packet. Returns whether its skb was consumed. Needs RCU, bottom halves off.
+ * Gives a copy of a classified packet to each socket that wants one. @dev is its ingress or egress
+ * link. Overwrites *@packet, and returns whether its skb was consumed.
  */
 bool ipoption_copy(struct ipoption_packet *packet, struct net_device *dev)
 {

@@ -5,6 +5,7 @@
 
 #include "../packet/packet.h"
 
+/* Needs RCU, with bottom halves off. */
 bool ipoption_copy(struct ipoption_packet *packet, struct net_device *dev);
 
 #endif /* IPOPTION_COPY_H */

@@ -26,8 +26,8 @@ static nf_hookfn hook_front;
  * frame will reach IP. If it does reach IP, a hook of br_netfilter skips all later hooks, our
  * transit hook too. So our front hook takes such packets, and must run ahead of that hook.
  *
- * This says where br_netfilter's hook is, relative to our front hook. We recognise it by its
- * priority: no other hook of the kernel has the first, apart from chains of nf_tables.
+ * The enum says where br_netfilter's hook is, relative to our front hook. We recognise it by
+ * NF_IP_PRI_FIRST: apart from chains of nf_tables, no other hook in the kernel has that priority.
  */
 enum brnf_position { BRNF_ABSENT, BRNF_AHEAD, BRNF_BEHIND };
 

@@ -89,7 +89,7 @@ static unsigned int pass_on(struct ipoption_packet *packet)
 	return NF_ACCEPT;
 }
 
-/* The entry from the hook, for a packet whose options have been walked. Returns its verdict. */
+/* Called by the hook, for a packet whose options have been walked. Returns the hook's verdict. */
 unsigned int ipoption_turn_arrive(struct ipoption_packet *packet)
 {
 	struct ipoption_state *state = &packet->state;

@@ -84,7 +84,7 @@ bool ipoption_conntrack_find_symbols(void)
 
 /*
  * Unloading nf_conntrack blocks until all entries are freed, ours too, and no notifier runs before
- * that. It shows only in that symbol_get() fails while nf_ct_hook is still set.
+ * that. The only sign is that symbol_get() fails while nf_ct_hook is still set.
  */
 bool ipoption_conntrack_unloading(void)
 {
@@ -365,9 +365,7 @@ void ipoption_conntrack_verify(struct sk_buff *skb, struct ipoption_state *state
 	const struct nf_conn *entry = nf_ct_get(skb, &info);
 	bool unusable;
 
-	/*
-	 * Removing a helper cleans the entries in the table, but not the dying that have left it.
-	 */
+	/* A dying entry has left the table, so removing its helper does not clear the pointer. */
 	if (nf_ct_is_confirmed(entry))
 		unusable = nf_ct_is_dying(entry) && helper_is_gone(entry);
 	else

@@ -63,9 +63,9 @@ struct ipoption_packet {
 
 /*
  * Notes in skb->cb carry state from one of our hooks to the next, also through another program's
- * NFQUEUE. IP uses the first 24 bytes of skb->cb, and reassembly the next 16, which only .arrival
- * survives. Other layers leave arbitrary bytes there, so a note counts only if its keyed hash is
- * right.
+ * NFQUEUE. IP uses the first 24 bytes of skb->cb. Reassembly overwrites the next 16, so .arrival
+ * lies beyond them. Other layers leave arbitrary bytes here, so a note counts only if its keyed
+ * hash is right.
  */
 struct ipoption_notes {
 	u8 ip[24];
@@ -97,7 +97,7 @@ static inline u8 ipoption_tos(const u8 *ip, u8 version)
 	return version == 4 ? ip[1] : ipoption_get16(ip) >> 4;
 }
 
-/* Classifies what follows the options, pulling in more bytes as needed. The walk comes first. */
+/* After the walk, classifies what follows the options, pulling in more bytes as needed. */
 static inline void ipoption_packet_inspect(struct ipoption_packet *packet)
 {
 	struct sk_buff *skb = packet->skb;

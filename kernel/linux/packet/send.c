@@ -19,7 +19,7 @@
 
 #define IPOPTION_NEXT_HOPS	16
 
-/* All that a route lookup depends on. It is compared word by word, so it has no padding. */
+/* All that a route lookup depends on. It is compared word by word, so it must have no padding. */
 struct route_key {
 	union nf_inet_addr toward;
 	u32 ifindex, mark;

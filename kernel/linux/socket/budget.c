@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
 /*
- * Any user can create user namespaces, so all network namespaces inside one user's share a budget.
- * Every other network namespace has its own, except the initial one, which has no limit.
+ * Any user can create user namespaces, so the network namespaces in all of one user's share one
+ * budget. Every other network namespace has its own, except the initial one, which has no limit.
  */
 #include <linux/module.h>
 #include <linux/sizes.h>
