@@ -148,13 +148,16 @@ export class Channel implements PacketOwner {
   /** The next packet of the batch, if there is one. */
   take(): Packet | undefined {
     if (this.hasPackets && this.clock.flushIsDue()) this.exchange()
-    while (this.hasPackets) {
-      const { slab, next: at } = this
-      this.next = slab.after(at)
-      if (slab.flags(at) & RecordFlag.Decided) continue
-      return new RecordPacket(slab.data(at), slab.ifindex(at), slab, at)
-    }
-    return undefined
+    return this.takeUntimed()
+  }
+
+  takeUntimed(): Packet | undefined {
+    const { slab, end } = this
+    let at = this.next
+    while (at < end && slab.flags(at) & RecordFlag.Decided) at = slab.after(at)
+    if (at === end) return void (this.next = end)
+    this.next = slab.after(at)
+    return new RecordPacket(slab.data(at), slab.ifindex(at), slab, at)
   }
 
   /** Gives the verdict on the record at `at`, unless it has one or is a copy. */

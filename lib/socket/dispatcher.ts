@@ -123,10 +123,20 @@ export class Dispatcher {
     if (!paused) this.wake()
   }
 
-  /** The next packet, if one is there now and no earlier reader waits for it. */
-  takeReady(): Packet | undefined {
+  /** Whether a new reader may take a packet at once: no earlier one waits. */
+  private get mayTake(): boolean {
+    return !this.paused && this.waiters.length === 0
+  }
+
+  /** For `recvmsg`, which needs no clock: it makes an exchange for each packet that it consumes. */
+  takeToConsume(): Packet | undefined {
+    return this.mayTake ? this.channel.takeUntimed() : undefined
+  }
+
+  private takeReady(): Packet | undefined {
     const { channel } = this
-    if (this.paused || this.waiters.length) return undefined
+    if (!this.mayTake) return undefined
+    channel.clock.checkOnNextPacket()
     return channel.take() ?? (this.refill() ? channel.take() : undefined)
   }
 
@@ -145,7 +155,6 @@ export class Dispatcher {
   iterator(): AsyncIterableIterator<Packet> {
     const iterator: AsyncIterableIterator<Packet> = {
       next: () => {
-        this.channel.clock.checkOnNextPacket()
         const value = this.takeReady()
         return value ? Promise.resolve({ done: false, value }) : this.nextLater(iterator)
       },

@@ -175,7 +175,7 @@ export class IpOptionSocket
         checkSignal(options.signal)
         if (options.signal?.aborted) throw abortError(options.signal)
       }
-      for (let packet; (packet = this.#dispatcher.takeReady());) {
+      for (let packet; (packet = this.#dispatcher.takeToConsume());) {
         if (claim(packet)) return Promise.resolve(paper.messageOf(packet, this.#switches))
       }
       return this.#receiveLater(options?.signal)
