@@ -11,6 +11,12 @@
 namespace ipoption {
 namespace {
 
+#ifdef __FreeBSD__
+constexpr auto kModuleAccepts = ipoption_freebsd_accepts;
+#else
+constexpr auto kModuleAccepts = ipoption_linux_accepts;
+#endif
+
 class Device final : public Backend {
  public:
   explicit Device(int fd) : fd_(fd) {}
@@ -27,7 +33,7 @@ class Device final : public Backend {
   }
   Status CheckReplacement(Entry verdict) override {
     const uint8_t* ip = PacketOf(verdict);
-    return {ipoption_linux_accepts(ip, ip[0] >> 4) ? 0 : EBADMSG, "ioctl"};
+    return {kModuleAccepts(ip, ip[0] >> 4) ? 0 : EBADMSG, "ioctl"};
   }
   Status Exchange(ipoption_exchange& exchange, Refusals& refusals) override;
   Status GetStats(ipoption_stats& stats) override { return Call(IPOPTION_IOC_GET_STATS, &stats); }

@@ -20,9 +20,11 @@ static inline int ipoption_all_zero(const uint8_t *bytes, uint32_t size)
 	return 1;
 }
 
-static inline int ipoption_loopback6(const uint8_t *address)
+/* Whether either address of an IPv6 packet is ::1. */
+static inline int ipoption_has_loopback6(const uint8_t *ip)
 {
-	return ipoption_all_zero(address, 15) && address[15] == 1;
+	return (ipoption_all_zero(ip + 8, 15) && ip[23] == 1) ||
+	       (ipoption_all_zero(ip + 24, 15) && ip[39] == 1);
 }
 
 static inline int ipoption_hop_option_acceptable(const uint8_t *option)
@@ -63,8 +65,50 @@ static inline int ipoption_linux_accepts(const uint8_t *ip, uint32_t family)
 	/* A multicast source, or a group whose scope is no wider than the interface. */
 	if (ip[8] == 0xff || (ip[24] == 0xff && (ip[25] & 15) < 2))
 		return 0;
-	return !ipoption_loopback6(ip + 8) && !ipoption_loopback6(ip + 24) &&
+	return !ipoption_has_loopback6(ip) &&
 	       (ip[6] != IPOPTION_PROTO_HOPOPTS || ipoption_hop_options_acceptable(ip));
+}
+
+/* Whether no option has an impossible length. FreeBSD relies on that when it fragments. */
+static inline int ipoption_options_well_formed(const uint8_t *ip, uint32_t family)
+{
+	struct ipoption_class cls;
+
+	if (family == 6 && ip[6] != IPOPTION_PROTO_HOPOPTS)
+		return 1;
+	ipoption_walk(ip, ipoption_options_end(ip, family), family, &cls);
+	return !(cls.flags & IPOPTION_C_MALFORMED);
+}
+
+/*
+ * Not IPv4-mapped, and no interface-local group. A link-local address must have zeros in its
+ * second 16 bits, where FreeBSD keeps the zone: otherwise a packet could choose its own zone.
+ */
+static inline int ipoption_freebsd_address6_acceptable(const uint8_t *address)
+{
+	uint32_t group_scope = address[0] == 0xff ? address[1] & 15 : 0;
+
+	if (group_scope == 2 || (ipoption_get16(address) & 0xffc0) == 0xfe80)
+		return !ipoption_get16(address + 2);
+	return group_scope != 1 &&
+	       !(ipoption_all_zero(address, 10) && ipoption_get16(address + 10) == 0xffff);
+}
+
+/* The tests of an IPv6 packet's addresses that FreeBSD makes even on a loopback interface. */
+static inline int ipoption_freebsd_addresses6_acceptable(const uint8_t *ip)
+{
+	return ip[8] != 0xff && !ipoption_all_zero(ip + 24, 16) &&
+	       ipoption_freebsd_address6_acceptable(ip + 8) &&
+	       ipoption_freebsd_address6_acceptable(ip + 24);
+}
+
+static inline int ipoption_freebsd_accepts(const uint8_t *ip, uint32_t family)
+{
+	if (!ipoption_options_well_formed(ip, family))
+		return 0;
+	if (family == 4)
+		return ip[12] != 127 && ip[16] != 127 && !ipoption_all_zero(ip + 16, 4);
+	return !ipoption_has_loopback6(ip) && ipoption_freebsd_addresses6_acceptable(ip);
 }
 
 #endif /* IPOPTION_REPLACEMENT_H */

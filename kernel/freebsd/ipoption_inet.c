@@ -37,17 +37,6 @@ struct ipoption_routed {
 	uint8_t		ttl;
 };
 
-static bool
-ipoption_inet_acceptable(const uint8_t *header, struct ifnet *ifp)
-{
-	const struct ip *ip = (const struct ip *)header;
-
-	return (ip->ip_dst.s_addr != INADDR_ANY &&
-	    ((if_getflags(ifp) & IFF_LOOPBACK) != 0 ||
-	    (!IN_LOOPBACK(ntohl(ip->ip_src.s_addr)) &&
-	    !IN_LOOPBACK(ntohl(ip->ip_dst.s_addr)))));
-}
-
 /* Whether a firewall has chosen the next hop. */
 static bool
 ipoption_inet_is_steered(struct mbuf *m)
@@ -354,7 +343,6 @@ const struct ipoption_family ipoption_inet = {
 	.address_length = sizeof(struct in_addr),
 	.netisr = NETISR_IP,
 	.min_mtu = IP_MSS,
-	.acceptable = ipoption_inet_acceptable,
 	.is_transit = ipoption_inet_is_transit,
 	.is_echo = ipoption_inet_is_echo,
 	.is_raw = ipoption_inet_is_raw,

@@ -36,27 +36,6 @@
 /* The stack exports it, but declares it in no header. */
 extern ip6proto_input_t *ip6_protox[];
 
-static bool
-ipoption_inet6_address_acceptable(struct in6_addr address, struct ifnet *ifp)
-{
-	return (!IN6_IS_ADDR_V4MAPPED(&address) &&
-	    !IN6_IS_ADDR_MC_INTFACELOCAL(&address) &&
-	    in6_clearscope(&address) == 0 &&
-	    (!IN6_IS_ADDR_LOOPBACK(&address) ||
-	    (if_getflags(ifp) & IFF_LOOPBACK) != 0));
-}
-
-static bool
-ipoption_inet6_acceptable(const uint8_t *header, struct ifnet *ifp)
-{
-	const struct ip6_hdr *ip6 = (const struct ip6_hdr *)header;
-
-	return (!IN6_IS_ADDR_MULTICAST(&ip6->ip6_src) &&
-	    !IN6_IS_ADDR_UNSPECIFIED(&ip6->ip6_dst) &&
-	    ipoption_inet6_address_acceptable(ip6->ip6_src, ifp) &&
-	    ipoption_inet6_address_acceptable(ip6->ip6_dst, ifp));
-}
-
 /* Whether a firewall has chosen the next hop. */
 static bool
 ipoption_inet6_is_steered(struct mbuf *m)
@@ -124,7 +103,9 @@ ipoption_inet6_is_transit(const struct ipoption_packet *packet)
 		return (false);
 	if (ipoption_inet6_is_steered(m))
 		return (true);
-	if (!ipoption_inet6_acceptable((uint8_t *)ip6, packet->ifp))
+	if (!ipoption_freebsd_addresses6_acceptable((uint8_t *)ip6) ||
+	    (ipoption_has_loopback6((uint8_t *)ip6) &&
+	    (if_getflags(packet->ifp) & IFF_LOOPBACK) == 0))
 		return (false);
 	if (IN6_IS_ADDR_MULTICAST(&ip6->ip6_dst))
 		return (IPOPTION_MROUTING6 &&
@@ -445,7 +426,6 @@ const struct ipoption_family ipoption_inet6 = {
 	.address_length = sizeof(struct in6_addr),
 	.netisr = NETISR_IPV6,
 	.min_mtu = IPV6_MMTU,
-	.acceptable = ipoption_inet6_acceptable,
 	.is_transit = ipoption_inet6_is_transit,
 	.is_echo = ipoption_inet6_is_echo,
 	.is_raw = ipoption_inet6_is_raw,

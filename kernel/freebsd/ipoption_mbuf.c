@@ -38,34 +38,22 @@ ipoption_mbuf_alloc(u_int length, int how)
 	return (head);
 }
 
-/* The options must be sound: the stack trusts those of what it fragments. */
-static bool
-ipoption_mbuf_finish(struct mbuf *m, u_int version)
-{
-	struct ipoption_class cls;
-	uint8_t *ip = mtod(m, uint8_t *);
-
-	if (!ipoption_header_finish(ip, m->m_pkthdr.len, version))
-		return (false);
-	if (!ipoption_has_options(ip, m->m_pkthdr.len, version))
-		return (true);
-	ipoption_walk(ip, ipoption_options_end(ip, version), version, &cls);
-	return ((cls.flags & IPOPTION_C_MALFORMED) == 0);
-}
-
 /* Takes a packet from a program, and completes its header. */
 int
 ipoption_mbuf_get(struct uio *uio, u_int length, u_int version,
     struct mbuf **mp)
 {
 	struct mbuf *m;
+	uint8_t *ip;
 	int error;
 
 	error = 0;
 	*mp = ipoption_mbuf_alloc(length, M_WAITOK);
+	ip = mtod(*mp, uint8_t *);
 	for (m = *mp; m != NULL && error == 0; m = m->m_next)
 		error = uiomove(mtod(m, void *), m->m_len, uio);
-	if (error == 0 && !ipoption_mbuf_finish(*mp, version))
+	if (error == 0 && (!ipoption_header_finish(ip, length, version) ||
+	    !ipoption_options_well_formed(ip, version)))
 		error = EBADMSG;
 	if (error != 0)
 		m_freem(*mp);

@@ -257,19 +257,6 @@ ipoption_packet_same_flow(const struct ipoption_packet *a,
 	    ipoption_packet_ports(a) == ipoption_packet_ports(b));
 }
 
-/* Whether the packet's ingress link could have delivered m instead. */
-bool
-ipoption_packet_accepts(const struct ipoption_packet *packet,
-    const struct mbuf *m)
-{
-	const struct ipoption_family *family = packet->pcbinfo->family;
-	const uint8_t *ip = mtod(m, const uint8_t *);
-
-	/* The socket may have got its family since the header was checked. */
-	return (ip[0] >> 4 == family->version &&
-	    family->acceptable(ip, packet->ifp));
-}
-
 /* Puts m, which has a valid header, in the place of the packet's bytes. */
 void
 ipoption_packet_replace(struct ipoption_packet *packet, struct mbuf *m)

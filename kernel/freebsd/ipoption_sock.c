@@ -273,11 +273,12 @@ ipoption_sock_offer(struct ipoption_sock *sock,
 
 /*
  * Counts a verdict, and hands its packet to the caller. Fails with ENOENT if it
- * is late, and with EBADMSG if its link could not have brought the replacement.
+ * is late, and EBADMSG for a bad replacement. The IP version is checked again
+ * because the socket may have been configured since the caller checked it.
  */
 int
 ipoption_sock_take(struct ipoption_sock *sock,
-    const struct ipoption_verdict *verdict, const struct mbuf *replacement,
+    const struct ipoption_verdict *verdict, const uint8_t *replacement,
     struct ipoption_packet *packet)
 {
 	struct ipoption_entry *entry, key;
@@ -293,7 +294,8 @@ ipoption_sock_take(struct ipoption_sock *sock,
 		sock->stats.late_verdicts++;
 		error = ENOENT;
 	} else if (replacement != NULL &&
-	    !ipoption_packet_accepts(&entry->packet, replacement))
+	    (replacement[0] >> 4 != sock->config.family ||
+	    !ipoption_freebsd_accepts(replacement, sock->config.family)))
 		error = EBADMSG;
 	else {
 		ipoption_sock_remove(sock, entry);

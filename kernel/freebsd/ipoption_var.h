@@ -31,6 +31,7 @@
 
 #include "../common/filter.h"
 #include "../common/fragment.h"
+#include "../common/replacement.h"
 
 /* Our mbuf tags. */
 #define	MTAG_IPOPTION		1797852272
@@ -89,8 +90,6 @@ struct ipoption_family {
 	u_int		netisr;
 	u_int		min_mtu;
 
-	/* Would the node take these addresses from that link? */
-	bool	(*acceptable)(const uint8_t *, struct ifnet *);
 	/* Would it try to forward the packet? */
 	bool	(*is_transit)(const struct ipoption_packet *);
 	/* Is it multicast that the node has sent, and looped back? */
@@ -297,7 +296,7 @@ void	ipoption_sock_release(struct ipoption_sock *,
 enum ipoption_fate ipoption_sock_offer(struct ipoption_sock *,
 	    const struct ipoption_packet *);
 int	ipoption_sock_take(struct ipoption_sock *,
-	    const struct ipoption_verdict *, const struct mbuf *,
+	    const struct ipoption_verdict *, const uint8_t *,
 	    struct ipoption_packet *);
 void	ipoption_sock_evict(struct ipoption_sock *, struct ifnet *, bool);
 void	ipoption_sock_close(struct ipoption_sock *,
@@ -326,8 +325,6 @@ void	ipoption_packet_fragment(const struct ipoption_packet *,
 void	ipoption_packet_stamp(struct ipoption_packet *);
 void	ipoption_packet_hold(struct ipoption_packet *);
 struct mbuf *ipoption_packet_copy(const struct ipoption_packet *);
-bool	ipoption_packet_accepts(const struct ipoption_packet *,
-	    const struct mbuf *);
 void	ipoption_packet_replace(struct ipoption_packet *, struct mbuf *);
 void	ipoption_packet_resume(struct ipoption_packet *);
 void	ipoption_packet_free(struct ipoption_packet *);

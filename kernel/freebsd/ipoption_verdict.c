@@ -37,7 +37,8 @@ ipoption_verdict_apply(struct ipoption_sock *sock,
 
 	CURVNET_SET(sock->vnet);
 	NET_EPOCH_ENTER(et);
-	error = ipoption_sock_take(sock, verdict, m, &packet);
+	error = ipoption_sock_take(sock, verdict,
+	    m != NULL ? mtod(m, uint8_t *) : NULL, &packet);
 	if (error != 0)
 		m_freem(m);
 	else if (verdict->verdict == IPOPTION_DROP)
