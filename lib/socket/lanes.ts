@@ -24,11 +24,11 @@ export class Lane<Send> {
   }
 }
 
-export class Lanes<Send extends { nextHop: string }> {
+export class Lanes<Send extends { nextHop?: string }> {
   private readonly findNextHop: NextHopFinder
   /** All but lane 0, as far as they have been needed. The one given out longest ago is first. */
   private readonly lanes: Lane<Send>[] = []
-  private readonly byNextHop = new Map<string, Lane<Send>>()
+  private readonly byNextHop = new Map<string | undefined, Lane<Send>>()
   /** The next hop of each destination and egress. */
   private readonly routes = new Map<string, string>()
 

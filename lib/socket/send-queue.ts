@@ -28,11 +28,11 @@ const LONGEST_DELAY_MS = 32
 const RESENDS = 12
 const NO_RESENDS_MS = 10_000
 
-/**
- * Longer than neighbour discovery takes to give up. Closing waits this long for links that take
- * nothing, and sends keep to their own lanes for this long after the last one had to wait.
- */
-const STALL_MS = 5000
+/** How long closing waits for links that take nothing. Neighbour discovery gives up sooner. */
+const DRAIN_MS = 5000
+
+/** While sends wait, routes are looked up again this often. */
+const ROUTES_MS = 1000
 
 interface Send {
   resolve(length: number): void
@@ -41,11 +41,11 @@ interface Send {
   egress: Egress
   /** Its offset in the outbox. */
   at: number
-  /** Empty for a send in lane 0. */
-  nextHop: string
-  /** A copy of the packet, made when it first has to wait. */
-  packet: Uint8Array | undefined
   resends: number
+  /** Not known for a send in lane 0. */
+  nextHop?: string
+  /** A copy of the packet, made when it first has to wait. */
+  packet?: Uint8Array
 }
 
 const noRoom = (errno: number, detail: string): Error =>
@@ -74,17 +74,7 @@ export class SendQueue {
   /** The outbox must have room for the packet. */
   add(packet: Uint8Array, egress: Egress): Promise<number> {
     return new Promise((resolve, reject) => {
-      const { length } = packet
-      const send = {
-        resolve,
-        reject,
-        length,
-        egress,
-        at: 0,
-        nextHop: '',
-        packet: undefined,
-        resends: 0,
-      }
+      const send = { resolve, reject, length: packet.length, egress, at: 0, resends: 0 }
       if (this.congestion) this.addToLane(send, packet)
       else this.give(send, packet, 0)
     })
@@ -117,10 +107,9 @@ export class SendQueue {
   /** Tells each send of the last exchange its outcome, or has it wait. */
   settle(refusals: Refusal[] | undefined): void {
     if (refusals) return this.settleRefused(refusals)
-    const { inOutbox } = this
-    for (const send of inOutbox) send.resolve(send.length)
-    // Unlike a new array, this keeps the memory for the next exchange.
-    while (inOutbox.pop());
+    for (const send of this.inOutbox) send.resolve(send.length)
+    // Popping keeps the memory of the array, which an awaited send would allocate each time.
+    while (this.inOutbox.length) this.inOutbox.pop()
   }
 
   private settleRefused(refusals: Refusal[]): void {
@@ -129,7 +118,8 @@ export class SendQueue {
     for (const send of this.inOutbox.splice(0)) {
       const refusal = byOffset.get(send.at)
       const lane = refusal && this.laneToWaitIn(send, -refusal.errno)
-      if (lane) (again.get(lane) ?? again.set(lane, []).get(lane))?.push(send)
+      if (lane && !again.has(lane)) again.set(lane, [])
+      if (lane) again.get(lane)?.push(send)
       else if (refusal) send.reject(explain('send', refusal))
       else send.resolve(send.length)
     }
@@ -145,7 +135,7 @@ export class SendQueue {
   private laneToWaitIn(send: Send, errno: number): Lane<Send> | undefined {
     if (errno !== EAGAIN && errno !== ENOBUFS) return undefined
     send.packet ??= this.outbox.copyOfSend(send.at, send.length)
-    send.nextHop ||= this.lanes.nextHopOf(send.packet, send.egress)
+    send.nextHop ??= this.lanes.nextHopOf(send.packet, send.egress)
     const lane = this.lanes.laneOf(send.nextHop)
     if (errno === EAGAIN) return lane
     if (performance.now() < lane.noResendsUntil) return undefined
@@ -156,15 +146,13 @@ export class SendQueue {
 
   private block(lane: Lane<Send>): void {
     this.blocked.add(lane)
-    this.congestion ??= setTimeout(() => this.endCongestion(), STALL_MS).unref()
-    this.congestion.refresh()
+    this.congestion ??= setTimeout(() => this.reviewCongestion(), ROUTES_MS).unref()
     if (!this.retryTimer || this.delay > 1) this.retryAfter(1)
   }
 
-  private endCongestion(): void {
-    if (this.blocked.size) return void this.congestion?.refresh()
-    this.congestion = undefined
+  private reviewCongestion(): void {
     this.lanes.forgetRoutes()
+    this.congestion = this.blocked.size ? this.congestion?.refresh() : undefined
   }
 
   /** The timer keeps the process alive, as a write to a stream would. */
@@ -210,7 +198,7 @@ export class SendQueue {
   drain(): void {
     for (let movedAt = performance.now(); this.blocked.size;) {
       if (this.retry()) movedAt = performance.now()
-      else if (performance.now() - movedAt >= STALL_MS) break
+      else if (performance.now() - movedAt >= DRAIN_MS) break
       else Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, this.delay)
     }
     const stalled = this.blocked.size > 0

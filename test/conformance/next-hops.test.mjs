@@ -1,7 +1,7 @@
 // A next hop that is slow or silent delays the sends to itself, and no others.
 import { open, test, testBoth } from '../support/harness.mjs'
-import { A, B, NEXT_HOP, alert, ids, pattern, rsvp, times } from '../support/packets.mjs'
-import { turns } from '../support/wait.mjs'
+import { A, B, C, NEXT_HOP, alert, ids, pattern, rsvp, times } from '../support/packets.mjs'
+import { turns, until } from '../support/wait.mjs'
 import { inOrder, payload, sends, shape, stall } from './slow-link.mjs'
 
 /** More than any back end lets wait for a link. */
@@ -74,7 +74,7 @@ test('the sends to one gateway keep their order, however they name it', async (t
   t.equal(ids(await net.b.receive(all.length)).join(), inOrder(all.length))
 })
 
-test('a mark that routes to an idle link is another next hop', async (t, net) => {
+test('a mark or a new route that leads to an idle link is another next hop', async (t, net) => {
   net.router.ip(`rule add fwmark 7 table 7
     route add default via ${A[4]} table 7`)
   stall(net)
@@ -82,6 +82,11 @@ test('a mark that routes to an idle link is another next hop', async (t, net) =>
   const slow = tally(sends(sock, 4, COUNT))
   await sock.sendmsg(alert(4), { mark: 7 })
   t.equal((await net.a.receive(1)).length, 1)
+  const toC = () => tally([sock.sendmsg(alert(4, { destination: C[4] }))])
+  net.router.ip(`route add ${C[4]} via ${B[4]}`)
+  toC()
+  net.router.ip(`route replace ${C[4]} via ${A[4]}`)
+  await until(() => toC() && net.a.take().length)
   t.ok(slow.settled < COUNT)
   net.router.ip('link set to-b down')
 })

@@ -15,6 +15,10 @@ sock.on('packet', async (packet) => {
   if (id === 1) packet.reinject()
   if (id === 2) packet.drop()
   if (id !== 3) return
+  // It can open no more raw sockets, so these silent next hops share those that it has.
+  const long = Buffer.concat([packet.data, Buffer.alloc(1300)])
+  for (let i = 0; i < 2000; i++)
+    await sock.sendmsg(long, { nextHop: `198.51.100.${20 + (i % 20)}` })
   await sock.sendmsg(packet.data, { mark: 1 })
   const kept = readdirSync('/proc/self/task').map(permitted).filter(Boolean)
   sock.close()

@@ -25,6 +25,7 @@ const workerStates = () =>
 test('a process that changes its user goes on, with one capability in one thread', async (t, net) => {
   const mapped = Number(readFileSync('/proc/self/uid_map', 'utf8').trim().split(/\s+/)[2])
   if (mapped < 65535) return t.pass('changing user', { skip: 'this user namespace has no other' })
+  net.router.sysctl({ 'ipv4/neigh/to-b/retrans_time_ms': 3_600_000 })
   const program = fileURLToPath(new URL('nobody.mjs', import.meta.url))
   const child = net.router.spawn(process.execPath, [program])
   await until(() => child.output || child.errors)
