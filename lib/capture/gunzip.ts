@@ -3,8 +3,9 @@ import { createGunzip } from 'node:zlib'
 import { CaptureError } from './frame.js'
 
 /**
- * Deflate expands about a thousandfold at most, so a step of input bounds the output. Steps shrink
- * where they give many pieces: those would wait so long that only a full collection frees them.
+ * How many bytes are unpacked at a time. Deflate expands about a thousandfold at most, so this
+ * bounds the output. The step halves when it gives more than `pieces` buffers: so many would live
+ * long enough that only a full garbage collection frees them.
  */
 const STEP = { least: 256, most: 16 << 10, pieces: 8 }
 

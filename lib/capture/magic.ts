@@ -16,8 +16,8 @@ export const PCAP_VARIANTS = new Map<number, Variant>([
   [0xa1b2cd34, { unit: 1000, recordHeader: 24 }],
 ])
 
-// A magic number is also a valid time, so in the middle of a file these two look at more. They need
-// 12 bytes.
+// A magic number is also a valid timestamp, so in the middle of a file these two functions check
+// the fields behind it as well. They need 12 bytes.
 
 export function startsPcap({ bytes, at }: Window): boolean {
   return (

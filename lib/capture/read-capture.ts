@@ -1,4 +1,4 @@
-// The library's face of the capture reader.
+// readCapture, the public interface to the capture reader.
 import { createReadStream } from 'node:fs'
 import { checkBytes, wrongType } from '../packet/errors.js'
 import type { CapturedPacket, Direction } from './frame.js'

@@ -13,7 +13,7 @@ import { Window } from './window.js'
 export interface ReaderOptions {
   /** Whether to give the packets inside tunnels too, each after the one that holds it. */
   tunnels?: boolean
-  /** A first choice among packets, which costs no allocation. The fixed header at `at` is whole. */
+  /** Rejects packets before anything is allocated for them. The fixed header at `at` is whole. */
   wanted?: (bytes: Uint8Array, at: number) => boolean
 }
 
@@ -67,7 +67,7 @@ export class CaptureReader {
     return this.#walk.skipped
   }
 
-  /** Takes the next piece of the file, once `next` has given all. Earlier packets' data is then void. */
+  /** Takes the next piece of the file, once `next` has given all. It overwrites earlier packets. */
   push(chunk: Uint8Array): void {
     this.#window.append(chunk)
   }

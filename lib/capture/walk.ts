@@ -9,7 +9,7 @@ import { mpls } from './layers/mpls.js'
 import { frameRelay, ppp, pppoe } from './layers/serial.js'
 import { tunnelIn } from './layers/tunnels.js'
 
-/** Tags and labels need no limit: each costs its bytes once. Each tunnel may print a packet. */
+/** Each nested tunnel can print a packet, so their depth is limited. Tags and labels print none. */
 const TUNNELS_MAX = 8
 /** Random bytes would otherwise give a cause for each Ethernet type. */
 const CAUSES_MAX = 24
@@ -63,23 +63,24 @@ export class Walk {
   first(frame: Frame): boolean {
     const link = LINKS.get(frame.linkType)
     this.cursor.reset(frame)
-    return this.#settle(link ? follow(this.cursor, link(this.cursor)) : unknownLink(frame.linkType))
+    return this.#findIp(link ? follow(this.cursor, link(this.cursor)) : unknownLink(frame.linkType))
   }
 
   /** Goes to the packet inside this one, or else to the frame's next, if there is one. */
   next(): boolean {
     const { cursor } = this
     const tunnel = tunnelIn(cursor)
-    if (!tunnel) return this.#settle(NOT_IP)
+    if (!tunnel) return cursor.rest !== undefined && this.#findIp(NOT_IP)
     cursor.depth++
-    // Even one that stays closed is looked into: ARP in a tunnel needs no word either.
+    // Look inside even without --tunnels: a tunnel that holds no IP, only ARP say, is not counted.
     const inside = follow(cursor, tunnel.enter(cursor))
-    if (inside !== IP) return this.#settle(inside)
-    if (!this.#entersTunnels) return this.#settle(`in a tunnel (${tunnel.name}); use --tunnels`)
-    return this.#settle(cursor.depth > TUNNELS_MAX ? `in more than ${TUNNELS_MAX} tunnels` : IP)
+    if (inside !== IP) return this.#findIp(inside)
+    if (!this.#entersTunnels) return this.#findIp(`in a tunnel (${tunnel.name}); use --tunnels`)
+    return this.#findIp(cursor.depth > TUNNELS_MAX ? `in more than ${TUNNELS_MAX} tunnels` : IP)
   }
 
-  #settle(first: Next): boolean {
+  /** Counts a frame that was not entered, and tries those behind it in an aggregate. */
+  #findIp(first: Next): boolean {
     const { cursor } = this
     for (let found = first; found !== IP;) {
       if (typeof found === 'string') this.#count(found)

@@ -1,6 +1,6 @@
 /** The bytes of a stream that have arrived and are not yet consumed. */
 export class Window {
-  /** What `bytes` spans. Asking a Buffer for it is too slow to do for each packet. */
+  /** The same as `bytes.buffer`, which is a getter that is slow to call for each packet. */
   memory = new ArrayBuffer(0)
   bytes = Buffer.from(this.memory)
   /** The first byte that is not consumed. */
@@ -14,12 +14,12 @@ export class Window {
     return this.#end - this.at
   }
 
-  /** Of `at`, in the whole stream. */
+  /** The offset of `at` in the whole stream. */
   get position(): number {
     return this.#dropped + this.at
   }
 
-  /** It grows with what arrives, never with what a length field claims. */
+  /** The buffer grows with the bytes that arrive, never with what a length field claims. */
   append(chunk: Uint8Array): void {
     if (this.#end + chunk.length > this.bytes.length) {
       const kept = this.bytes.subarray(this.at, this.#end)

@@ -111,8 +111,8 @@ function textFormatter(style: Style): Formatter {
     printClockTime(out, captured.seconds, captured.nanoseconds)
     if (colour) out.text(RESET)
     if (style.showInterface) out.text(` ${place(captured)}`)
-    if (captured.direction === 'in') out.text(' in')
-    else if (captured.direction === 'out') out.text(' out')
+    const { direction = 'transit' } = captured
+    if (direction !== 'transit') out.text(` ${direction}`)
     out.put(family === 4 ? ip4 : ip6)
     out.address(data, family === 4 ? 12 : 8, family)
     out.put(arrow)
@@ -142,7 +142,10 @@ function textFormatter(style: Style): Formatter {
   }
 }
 
-/** Only these hold bytes. Every string of an option is the decoder's own, never the packet's. */
+/**
+ * Only these options hold bytes. The others can skip jsonText's copying and escaping, since their
+ * strings come from the decoder and never from the packet.
+ */
 const WITH_BYTES = new Set<IpOption['name']>(['unknown', 'esec', 'malformed', 'cipso'])
 
 function jsonOptions(options: IpOption[]): string {

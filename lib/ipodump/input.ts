@@ -21,7 +21,7 @@ async function* fileChunks(fd: number): AsyncGenerator<Uint8Array> {
   const buffers = [Buffer.allocUnsafeSlow(CHUNK), Buffer.allocUnsafeSlow(CHUNK)]
   const start = (turn: number): Promise<{ bytesRead: number; buffer: Buffer }> => {
     const reading = readAsync(fd, buffers[turn & 1], 0, CHUNK, null)
-    // Its error is thrown when its turn comes, if that ever does.
+    // An error is thrown where this is awaited. If reading stops sooner, it must not be unhandled.
     reading.catch(() => {})
     return reading
   }

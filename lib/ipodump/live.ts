@@ -64,7 +64,7 @@ export class Live implements Source {
         for (const socket of this.#sockets) socket.on('error', reject)
       })
     } finally {
-      // What the sockets still hold is forwarded, and before the wait for the output.
+      // Closing forwards the packets that are still held. That must not wait for a slow output.
       for (const socket of this.#sockets) socket.close()
       this.#flush()
     }
@@ -103,7 +103,7 @@ export class Live implements Source {
         this.#sockets.push(socket.on('packet', (packet) => this.#arrive(packet)))
       }
       if (!settings.all && !settings.sessions) continue
-      // A socket of its own, since only one that copies leaves the node's answers as they are.
+      // Local RSVP messages get a socket in copy mode, so that their delivery is not affected.
       const listener = new IpOptionSocket({
         ...common,
         family: settings.ipv6 ? 6 : 4,

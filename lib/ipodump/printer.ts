@@ -26,7 +26,7 @@ const TRIPLES = DECIMALS.map((_, n) => asciiWord(`${n}`.padStart(3, '0')))
 const digitsOf = (belowThousand: number): number =>
   belowThousand < 10 ? 1 : belowThousand < 100 ? 2 : 3
 
-/** Up to this length, a loop is quicker than a call into Node. */
+/** Up to this length, a loop copies ASCII text quicker than Buffer.write does. */
 const SHORT = 24
 
 export class Printer {
@@ -45,6 +45,7 @@ export class Printer {
     const count = text.length
     this.#reserve(3 * count)
     const { bytes, length: at } = this
+    // The OR of all codes. From 0x80 on, the text is left to Buffer.write.
     let all = count > SHORT ? 0x80 : 0
     for (let i = 0; i < count && all < 0x80; i++) {
       const code = text.charCodeAt(i)

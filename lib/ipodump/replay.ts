@@ -12,7 +12,7 @@ import { counted } from './text.js'
 /** Reading goes on while this much waits to be written. */
 const BACKLOG = 1 << 20
 
-/** -I, on one file. */
+/** Applies -I to the packets of one file. */
 class Interfaces {
   readonly #names: string[]
   readonly #indexes: number[]
@@ -44,7 +44,7 @@ export class Replay implements Source {
   readonly #run: Run
   readonly #selection: Selection
   readonly #size: number
-  /** Of the files that are done, and then of the one that is being read. */
+  /** The counts of the files that are done. Those of the current file are in its reader. */
   #records = 0
   #skipped = new Map<string, number>()
   #reader: CaptureReader | undefined

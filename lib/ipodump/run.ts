@@ -13,7 +13,7 @@ export interface Run {
   stop: AbortSignal
   /** Resolves at the same time. */
   stopped: Promise<void>
-  /** Only where it can be seen, and disturbs no packet's line. */
+  /** Set if standard error is a terminal and the packets are not printed to one. */
   progress: Progress | undefined
   /** Prints a line on standard error. */
   tell(line: string): void

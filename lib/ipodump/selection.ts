@@ -32,7 +32,7 @@ export class Selection {
     this.#wantsRsvp = wantsRsvp(settings)
   }
 
-  /** False for most packets that are of no interest, and never for one that is. */
+  /** A quick first test. It passes every packet that could be shown, and few others. */
   readonly mayWant = (bytes: Uint8Array, at: number): boolean => {
     if (bytes[at] >> 4 === 4) {
       const protocol = bytes[at + 9]

@@ -21,7 +21,7 @@ export interface Sender {
   /** When the reservation times out, in seconds since 1970, and how long a refresh lasts. */
   expires: number
   lifetime: number
-  /** Under which a summary refresh names its Resv. */
+  /** The MESSAGE_ID of its Resv, by which a summary refresh names it. */
   messageId: string | undefined
 }
 
@@ -30,12 +30,12 @@ export interface Session {
   name: string | undefined
   /** Of a P2MP tunnel. */
   leaves: Set<string> | undefined
-  /** The one that was last heard of is the last. */
+  /** Ordered by their latest messages. */
   senders: Map<string, Sender>
   error: Rsvp.RsvpErrorSpec | undefined
 }
 
-/** A head end that tries in vain takes a new LSP ID each time. These keep that linear. */
+/** A head end takes a new LSP ID for each failed attempt. These bound the work for each message. */
 const SENDERS_MAX = 64
 const LABELS_MAX = 64
 /** In refresh periods: (K + 0.5) * 1.5 with K = 3 (RFC 2205, 3.7). */

@@ -1,7 +1,5 @@
-// Prints times. Packets come many to a second, so the text up to the second is kept.
+// Prints times. Packets come many to a second, so the text up to the second is cached.
 import { phrase, type Printer } from './printer.js'
-
-const TRIPLES = Array.from({ length: 1000 }, (_, n) => `${n}`.padStart(3, '0'))
 
 /** The years 0 to 9999. False for NaN. */
 function isPrintable(seconds: number): boolean {
@@ -12,21 +10,17 @@ function keepingLast<T>(format: (date: Date) => T): (seconds: number) => T {
   let last = NaN
   let kept: T
   return (seconds) => {
-    if (seconds !== last) kept = format(new Date(seconds * 1000))
+    if (seconds === last) return kept
     last = seconds
-    return kept
+    return (kept = format(new Date(seconds * 1000)))
   }
 }
 
-const two = (value: number): string => TRIPLES[value].slice(1)
+const two = (value: number): string => `${value}`.padStart(2, '0')
 const localSecond = keepingLast((date) =>
   phrase(`${two(date.getHours())}:${two(date.getMinutes())}:${two(date.getSeconds())}.`),
 )
 const isoSecond = keepingLast((date) => date.toISOString().slice(0, 20))
-
-function microseconds(nanoseconds: number): string {
-  return TRIPLES[(nanoseconds / 1e6) | 0] + TRIPLES[((nanoseconds / 1e3) | 0) % 1000]
-}
 
 /** The local time of day, to the microsecond. */
 export function printClockTime(out: Printer, seconds: number, nanoseconds: number): void {
@@ -39,5 +33,5 @@ export function printClockTime(out: Printer, seconds: number, nanoseconds: numbe
 /** ISO 8601 in UTC, to the nanosecond. */
 export function isoTime(seconds: number, nanoseconds: number): string | undefined {
   if (!isPrintable(seconds)) return undefined
-  return `${isoSecond(seconds)}${microseconds(nanoseconds)}${TRIPLES[(nanoseconds | 0) % 1000]}Z`
+  return `${isoSecond(seconds)}${`${nanoseconds | 0}`.padStart(9, '0')}Z`
 }

@@ -1,5 +1,5 @@
 import { isIPv6 } from 'node:net'
-import { allocate, get16, set16, set32 } from './bytes.js'
+import { get16, get32, PlainBuffer, set16, set32 } from './bytes.js'
 import { checkBytes, outOfRange, wrongType, wrongValue } from './errors.js'
 
 export type Family = 4 | 6
@@ -27,7 +27,8 @@ function print4(data: Uint8Array, at: number, out: DataView, to: number): number
   return to - 1
 }
 
-const groups = new Uint16Array(8)
+/** The address that print6 works on. With its own ArrayBuffer, V8 reads it at a fixed address. */
+const groups = new Uint16Array(new ArrayBuffer(16))
 
 function print6(data: Uint8Array, at: number, out: DataView, to: number): number {
   // The gap is the first of the longest runs of zero groups, if it has two or more.
@@ -70,27 +71,40 @@ export function printAddress(
   return family === 4 ? print4(data, at, out, to) : print6(data, at, out, to)
 }
 
-/** latin1Slice is what toString('latin1') calls, after checks that add a third to address6. */
+/** latin1Slice is what toString('latin1') calls, without the checks that come first. */
 const printed = Buffer.alloc(ADDRESS_ROOM) as Buffer & {
   latin1Slice(start: number, end: number): string
 }
 const printedView = new DataView(printed.buffer)
 
-/** A router sees the same addresses again and again, so the texts of recent ones are cached. */
-const RECENT_BITS = 10
-const recentValues = new Int32Array(1 << RECENT_BITS)
-const recentTexts = new Array<string>(1 << RECENT_BITS).fill('0.0.0.0')
+// A router sees the same addresses again and again, so recent ones are cached with their texts.
+const RECENT_BITS = 12
+const RECENT = 1 << RECENT_BITS
+const recent4 = { words: new Int32Array(RECENT), texts: new Array<string>(RECENT).fill('0.0.0.0') }
+const recent6 = { words: new Int32Array(4 * RECENT), texts: new Array<string>(RECENT).fill('::') }
+
+const slotOf = (word: number): number => Math.imul(word, 0x9e3779b1) >>> (32 - RECENT_BITS)
 
 export function address4(data: Uint8Array, at: number): string {
-  const value = (data[at] << 24) | (data[at + 1] << 16) | (data[at + 2] << 8) | data[at + 3]
-  const slot = Math.imul(value, 0x9e3779b1) >>> (32 - RECENT_BITS)
-  if (recentValues[slot] === value) return recentTexts[slot]
-  recentValues[slot] = value
-  return (recentTexts[slot] = printed.latin1Slice(0, print4(data, at, printedView, 0)))
+  const { words, texts } = recent4
+  const word = get32(data, at) | 0
+  const slot = slotOf(word)
+  if (words[slot] === word) return texts[slot]
+  words[slot] = word
+  return (texts[slot] = printed.latin1Slice(0, print4(data, at, printedView, 0)))
 }
 
 export function address6(data: Uint8Array, at: number): string {
-  return printed.latin1Slice(0, print6(data, at, printedView, 0))
+  const { words, texts } = recent6
+  const slot = slotOf(get32(data, at + 4) ^ get32(data, at + 12))
+  let isCached = true
+  for (let i = 0; i < 4; i++) {
+    const word = get32(data, at + 4 * i) | 0
+    isCached &&= words[4 * slot + i] === word
+    words[4 * slot + i] = word
+  }
+  if (!isCached) texts[slot] = printed.latin1Slice(0, print6(data, at, printedView, 0))
+  return texts[slot]
 }
 
 export function addressAt(data: Uint8Array, at: number, family: Family): string {
@@ -126,7 +140,7 @@ function parse4(text: string, start: number): number | undefined {
   for (let i = start; i < length; i++) {
     const digit = text.charCodeAt(i) - ZERO
     if (digit >>> 0 <= 9) {
-      // Some read a leading zero as octal.
+      // A leading zero is refused, because inet_aton would read the number as octal.
       if (value === 0) return undefined
       value = value < 0 ? digit : (value * 10 + digit) | 0
       if (value > 255) return undefined
@@ -140,15 +154,15 @@ function parse4(text: string, start: number): number | undefined {
   return dots === 3 && value >= 0 ? (address << 8) | value : undefined
 }
 
-/** As with printing, the recent ones are kept. The last characters choose the slot. */
-const scannedTexts = new Array<string>(1 << RECENT_BITS).fill('0.0.0.0')
-const scannedValues = new Int32Array(1 << RECENT_BITS)
+/** A cache of recently parsed IPv4 addresses. The last three characters choose the slot. */
+const scannedTexts = new Array<string>(RECENT).fill('0.0.0.0')
+const scannedValues = new Int32Array(RECENT)
 
 function scan4(text: string, out: Uint8Array, at: number): boolean {
   const { length } = text
   if (length < 7 || length > 15) return false
   const tail = 11 * (11 * text.charCodeAt(length - 3) + text.charCodeAt(length - 2))
-  const slot = (tail + text.charCodeAt(length - 1) + 97 * length) & ((1 << RECENT_BITS) - 1)
+  const slot = (tail + text.charCodeAt(length - 1) + 97 * length) & (RECENT - 1)
   if (scannedTexts[slot] !== text) {
     const value = parse4(text, 0)
     if (value === undefined) return false
@@ -159,9 +173,12 @@ function scan4(text: string, out: Uint8Array, at: number): boolean {
   return true
 }
 
-const HEX_DIGITS = Int8Array.from({ length: 128 }, (_, code) =>
-  '0123456789abcdef'.indexOf(String.fromCharCode(code).toLowerCase()),
-)
+/** The value of a hexadecimal digit, or -1. */
+function hexDigit(code: number): number {
+  if (code >= ZERO && code <= ZERO + 9) return code - ZERO
+  const lower = code | 0x20
+  return lower >= 0x61 && lower <= 0x66 ? lower - 0x61 + 10 : -1
+}
 
 function scan6(text: string, out: Uint8Array, at: number): boolean {
   const { length } = text
@@ -171,9 +188,11 @@ function scan6(text: string, out: Uint8Array, at: number): boolean {
     const start = i
     let value = 0
     let code = 0
-    while (i < length && (code = text.charCodeAt(i)) < 128 && HEX_DIGITS[code] >= 0) {
-      value = ((value << 4) | HEX_DIGITS[code]) & 0xffff
-      i++
+    for (; i < length; i++) {
+      code = text.charCodeAt(i)
+      const digit = hexDigit(code)
+      if (digit < 0) break
+      value = ((value << 4) | digit) & 0xffff
     }
     if (code === DOT) {
       const quad = parse4(text, start)
@@ -233,7 +252,8 @@ const scanned = new Uint8Array(16)
 export function checkAddress(text: unknown, name: string, family?: Family): Buffer {
   const found = scanAddress(text, scanned, 0, family)
   if (!found) throw badAddress(text, name, family)
-  const bytes = allocate(addressSize(found))
+  // Buffer.from(scanned.subarray()) would double the cost of parsing an IPv4 address.
+  const bytes = new PlainBuffer(addressSize(found))
   for (let i = 0; i < bytes.length; i++) bytes[i] = scanned[i]
   return bytes
 }

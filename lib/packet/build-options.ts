@@ -21,7 +21,7 @@ function bytes(out: Writer, data: Uint8Array, field: string): void {
   }
 }
 
-/** The empty slots behind the filled ones. With no count, as many as a header holds. */
+/** Writes empty slots up to `count` slots in all, by default as many as a header holds. */
 function emptySlots(out: Writer, filled: number, count: number | undefined, size: number): void {
   const most = Math.floor(36 / size)
   if (filled > most) throw outOfRange(out.path(), `at most ${most} slots`, filled)
@@ -85,7 +85,7 @@ function security791(out: Writer, option: Init<'sec791'>): void {
   out.put16(tcc)
 }
 
-/** What follows the type and the length. */
+/** Writes what follows an option's type and length. */
 function body(out: Writer, option: IpOptionInit): void {
   switch (option.name) {
     case 'ra':
@@ -173,6 +173,7 @@ function writeOption(out: Writer, option: IpOptionInit, family: Family): void {
  */
 export function writeOptions(out: Writer, options: readonly IpOptionInit[], family: Family): void {
   const start = out.at
+  // Not out.each(), whose closure would add to the cost of every packet.
   const count = out.open(options, 'options')
   for (let i = 0, ended = false; i < count; i++) {
     const option = out.enterObject(options, i)

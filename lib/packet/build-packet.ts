@@ -1,3 +1,4 @@
+// The global Buffer is a getter, which would be called for each packet.
 import { Buffer } from 'node:buffer'
 import { parseAddress, type Family } from './address.js'
 import { writeOptions } from './build-options.js'
@@ -47,6 +48,7 @@ export interface PacketInit {
 }
 
 function segmentOf(init: PacketInit, payload: Uint8Array, family: Family): Segment | undefined {
+  // This first, so that a packet without any of them does not pay for the list below.
   if (init.udp === undefined && init.tcp === undefined && init.icmp === undefined) return undefined
   const given = (['udp', 'tcp', 'icmp'] as const).filter((key) => init[key] !== undefined)
   if (given.length > 1) throw wrongValue('the transport', 'only one of udp, tcp and icmp', given)
@@ -62,7 +64,7 @@ function fragmentOffsetOf({ fragmentOffset = 0 }: PacketInit): number {
   return fragmentOffset
 }
 
-/** All but the addresses, the length and the checksum. */
+/** Writes the IPv4 header, except for its addresses, length and checksum. */
 function header4(out: Writer, init: PacketInit, protocol: number): void {
   if (init.flowLabel) throw wrongValue('flowLabel', 'left out for IPv4', init.flowLabel)
   if (init.extensions?.length) throw wrongValue('extensions', 'left out for IPv4', init.extensions)
@@ -97,7 +99,7 @@ function extension(out: Writer, init: ExtensionHeaderInit): number {
   return type
 }
 
-/** Each header's type goes into the one before it, at `link`. */
+/** Writes the extension headers. `link` is the next-header field that awaits the following type. */
 function extensionChain(out: Writer, init: PacketInit, protocol: number): void {
   const { data } = out
   let link = 6
@@ -133,7 +135,7 @@ function extensionChain(out: Writer, init: PacketInit, protocol: number): void {
   if (init.id !== undefined) set32(data, fragmentAt + 4, id)
 }
 
-/** All but the addresses and the length. */
+/** Writes the IPv6 headers, except for the addresses and the length. */
 function header6(out: Writer, init: PacketInit, protocol: number): void {
   const tos = checkInteger(init.tos ?? 0, 'tos', 255)
   const flowLabel = checkInteger(init.flowLabel ?? 0, 'flowLabel', 0xfffff)
@@ -142,7 +144,7 @@ function header6(out: Writer, init: PacketInit, protocol: number): void {
   extensionChain(out, init, protocol)
 }
 
-/** Where a source route with hops left ends: the receiver checks the checksum against that. */
+/** The last address of a source route that has hops left. Transport checksums cover that one. */
 function routeEnd(init: PacketInit, header: Uint8Array, family: Family): Uint8Array | undefined {
   if (family === 4) {
     for (const option of decodeOptions(header)) {
@@ -159,10 +161,11 @@ function routeEnd(init: PacketInit, header: Uint8Array, family: Family): Uint8Ar
   return data[0] === 0 || data[0] === 2 ? data.subarray(-16) : undefined
 }
 
-/** Puts both addresses where their family has them, and ends behind the fixed header. */
+/** Writes both addresses, and leaves `out` at the end of the fixed header. */
 function writeAddresses(out: Writer, init: PacketInit): Family {
   out.at = 8
   const family = out.address(init.source, 'source')
+  // The source was written where IPv6 has it. IPv4 has it four bytes later.
   if (family === 4) for (let at = 8; at < 12; at++) out.put8(out.data[at])
   out.address(init.destination, 'destination', family)
   return family
@@ -198,10 +201,12 @@ function packetOf(out: Writer, init: PacketInit): Buffer {
     setChecksum(segment, sum16(header, from, to, sum16(destination, 0, destination.length)))
   }
   out.bytes(body, 'payload')
+  // From Node's pool: memory of its own would nearly double the cost of a small packet.
   return out.finish(Buffer.allocUnsafe(length))
 }
 
 /** Builds an IPv4 or IPv6 packet, with its padding, lengths and checksums. */
 export function buildPacket(init: PacketInit): Buffer {
-  return build(packetOf, checkObject(init, 'packet'))
+  checkObject(init, 'packet')
+  return build((out) => packetOf(out, init))
 }

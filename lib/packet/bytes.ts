@@ -53,13 +53,8 @@ interface BufferClass {
   new (memory: ArrayBufferLike, offset: number, length: number): Buffer
 }
 
-/** The class behind Buffer.from and Buffer.alloc, whose checks cost more than it does. */
+/** The class behind Buffer.from and Buffer.alloc. Using it directly skips their argument checks. */
 export const PlainBuffer = Reflect.get(Buffer, Symbol.species) as BufferClass
-
-/** Zeros, in memory of their own. */
-export function allocate(length: number): Buffer {
-  return new PlainBuffer(length)
-}
 
 /** A Buffer on the same memory, cut to what `data` holds. */
 export function view(data: Uint8Array, start: number, end: number = data.length): Buffer {
@@ -78,8 +73,8 @@ export function copyBytes(to: Uint8Array, from: Uint8Array, at: number): void {
 /** The longest IPv6 packet, in whole words. */
 export const SCRATCH_SIZE = 0x10000 + 40
 
-// The builders' scratch, and behind it a copy of what is summed. They are one constant array since
-// the compiler makes much shorter code for that than for an argument.
+// The first half is where the builders write. The second takes a copy of bytes that are to be
+// summed, because the checksum is several times quicker by whole words of one constant array.
 const words = new Int32Array(SCRATCH_SIZE / 2)
 export const scratch = new Uint8Array(words.buffer, 0, SCRATCH_SIZE)
 const copy = new Uint8Array(words.buffer, SCRATCH_SIZE)
@@ -87,11 +82,12 @@ const copy = new Uint8Array(words.buffer, SCRATCH_SIZE)
 const LITTLE_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1
 
 /**
- * As sum16, of the whole words of the scratch from byte `start` to `end`. The sum is the same in
- * either byte order, but for a swap at the end (RFC 1071).
+ * As sum16, for the whole words of the scratch from byte `start` to `end`. It sums in the host's
+ * byte order, and swaps the result (RFC 1071).
  */
 export function sumScratch(start: number, end: number): number {
-  // The sum of the low halves is what the high ones leave of the whole sum.
+  // `whole` sums the words modulo 2 ** 32, and `high` their upper halves. The sum of the lower
+  // halves follows from these two. Four words in each round save a tenth of the time.
   let whole = 0
   let high = 0
   let at = start >> 2
@@ -113,15 +109,13 @@ export function sumScratch(start: number, end: number): number {
   return LITTLE_ENDIAN ? ((sum & 255) << 8) | (sum >> 8) : sum
 }
 
-/** From a few words on, a copy that is read by words costs less than bytes, or a new DataView. */
+/** From 16 bytes on, it is quicker to copy the data and sum words than to sum bytes. */
 function sumAll(data: Uint8Array): number {
   const length = data.length
-  if (length < 16 || length > SCRATCH_SIZE || !(data instanceof Uint8Array)) {
-    return sumBytes(data, 0, length)
-  }
+  if (length < 16 || length > SCRATCH_SIZE) return sumBytes(data, 0, length)
   const end = (SCRATCH_SIZE + length + 3) & ~3
   words[(end >> 2) - 1] = 0
-  copyBytes(copy, data, 0)
+  copy.set(data)
   return sumScratch(SCRATCH_SIZE, end)
 }
 

@@ -41,8 +41,7 @@ export function checkFlag(value: unknown, name: string): boolean {
 }
 
 export function checkBytes(value: unknown, name: string): Uint8Array {
-  // instanceof is the quick answer, but is false for an array from another realm.
-  if (value instanceof Uint8Array || types.isUint8Array(value)) return value
+  if (types.isUint8Array(value)) return value
   throw wrongType(name, 'a Buffer or Uint8Array', value)
 }
 

@@ -154,9 +154,10 @@ function framingError(data: Uint8Array, at: number, length: number): string {
 }
 
 /**
- * The check of RFC 3550, A.2: the packets' lengths add up to the datagram's. Nothing else tells
- * SRTCP, whose first header is in the clear, from RTCP. Returns where the packets end that are
- * followed by another's header or by the datagram's end, which is short of `length` in a cut one.
+ * Checks that the packets' lengths add up to the datagram's (RFC 3550, A.2). Only this tells RTCP
+ * from SRTCP, whose first header is in the clear. A packet is confirmed when another header or the
+ * datagram's end follows it. Returns where the confirmed packets end: before `length`, if the
+ * capture was cut short.
  */
 function checkCompound(data: Uint8Array, length: number): number {
   const cut = data.length < length

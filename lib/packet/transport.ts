@@ -73,7 +73,7 @@ export function icmpSegment(init: IcmpInit, payload: Uint8Array, protocol: numbe
   return { protocol, bytes, checksumAt: 2 }
 }
 
-/** `addresses` is the sum of the source and the final destination. The pseudo headers differ only in zeros. */
+/** `addresses` is the sum of the source and the final destination, of either family. */
 export function setChecksum({ protocol, bytes, checksumAt }: Segment, addresses: number): void {
   const pseudo = protocol === PROTOCOL.icmp ? 0 : addresses + protocol + bytes.length
   const checksum = sum16(bytes, 0, bytes.length, pseudo) ^ 0xffff

@@ -1,7 +1,7 @@
 // Writes checked fields one after another. An error names the field by its whole path, as in
 // `objects[3].subobjects[0].address`, and that text is only made for an error.
 import { addressSize, badAddress, scanAddress, type Family } from './address.js'
-import { allocate, copyBytes, scratch, set16, set32, setFloat, sumScratch } from './bytes.js'
+import { scratch, set16, set32, setFloat, sumScratch } from './bytes.js'
 import {
   checkArray,
   checkBytes,
@@ -13,21 +13,11 @@ import {
   wrongValue,
 } from './errors.js'
 
-/** All writers share it. What is written past its end is counted, and not kept. */
+/** Shared by all writers. A write past its end only advances `at`, so that `limit` can refuse it. */
 const data = scratch
 
-/** Views of the first bytes, by their length: making one costs more than the copy that needs it. */
+/** Cached views of the first bytes, by length. Making a view costs more than copying a packet. */
 const prefixes = new Array<Uint8Array | undefined>(2048).fill(undefined)
-
-/** For the few words of most RSVP objects, this is quicker than a call of set(). */
-function copyWords(bytes: Uint8Array, at: number, length: number): void {
-  for (let i = 0; i < length; i += 4) {
-    data[at + i] = bytes[i]
-    data[at + i + 1] = bytes[i + 1]
-    data[at + i + 2] = bytes[i + 2]
-    data[at + i + 3] = bytes[i + 3]
-  }
-}
 
 export class Writer {
   at = 0
@@ -146,18 +136,16 @@ export class Writer {
     return found
   }
 
-  /** Returns how many they were. */
+  /** Writes bytes, and returns how many. */
   bytes(value: unknown, field: string): number {
     const bytes = value instanceof Uint8Array ? value : checkBytes(value, this.path(field))
     const { length } = bytes
-    const { at } = this
-    if (length <= 12 && (length & 3) === 0) copyWords(bytes, at, length)
-    else if (at + length <= data.length) copyBytes(data, bytes, at)
-    this.at = at + length
+    if (this.at + length <= data.length) data.set(bytes, this.at)
+    this.at += length
     return length
   }
 
-  /** Starts a list, whose items are then entered one by one. Returns its length. */
+  /** Starts a list, and returns its length. Call `enterObject` for each item, and then `close`. */
   open(list: readonly unknown[], field: string): number {
     if (!Array.isArray(list)) checkArray(list, this.path(field))
     this.lists[this.depth] = field
@@ -165,7 +153,7 @@ export class Writer {
     return list.length
   }
 
-  enter<T>(list: readonly T[], index: number): T {
+  private enter<T>(list: readonly T[], index: number): T {
     this.indexes[this.depth - 1] = index
     return list[index]
   }
@@ -199,9 +187,7 @@ export class Writer {
 
   /** Writes addresses of one family, and returns that. */
   addresses(list: readonly string[], field: string, family?: Family): Family | undefined {
-    const count = this.open(list, field)
-    for (let i = 0; i < count; i++) family = this.address(this.enter(list, i), '', family)
-    this.close()
+    this.items(list, field, (out, text) => (family = out.address(text, '', family)))
     return family
   }
 
@@ -221,11 +207,11 @@ export class Writer {
   }
 
   /** Copies what was written, by default into memory of its own. */
-  finish(result = allocate(this.at)): Buffer {
+  finish(result: Buffer = Buffer.alloc(this.at)): Buffer {
     const { at } = this
     const written =
       at < prefixes.length ? (prefixes[at] ??= data.subarray(0, at)) : data.subarray(0, at)
-    copyBytes(result, written, 0)
+    result.set(written)
     return result
   }
 }
@@ -233,24 +219,16 @@ export class Writer {
 const writer = new Writer()
 let busy = false
 
-/** A getter in one builder's input has called another, and must find its bytes as it left them. */
-function buildWithin<T, Result>(write: (out: Writer, init: T) => Result, init: T): Result {
-  const saved = data.slice()
-  try {
-    return write(new Writer(), init)
-  } finally {
-    data.set(saved)
-  }
-}
-
-/** Runs a builder. */
-export function build<T, Result>(write: (out: Writer, init: T) => Result, init: T): Result {
-  if (busy) return buildWithin(write, init)
+/** Runs a builder. A getter in its input may call another, which must leave its bytes unharmed. */
+export function build(write: (out: Writer) => Buffer): Buffer {
+  const outerBytes = busy ? data.slice() : undefined
+  const out = busy ? new Writer() : writer
   busy = true
   try {
-    writer.reset()
-    return write(writer, init)
+    out.reset()
+    return write(out)
   } finally {
-    busy = false
+    if (outerBytes) data.set(outerBytes)
+    else busy = false
   }
 }

@@ -16,7 +16,7 @@ interface Rest {
   end: number
   depth: number
   layer: Layer
-  /** That of the aggregate which holds this one in a tunnel. */
+  /** What was postponed earlier, if this aggregate lies in a tunnel within another. */
   outer: Rest | undefined
 }
 
@@ -36,7 +36,7 @@ export class Cursor {
   nameLength = 0
   /** How many tunnels have been entered. */
   depth = 0
-  /** In a frame that holds several, the next. */
+  /** In an aggregate of several frames, the one that is to be read next. */
   rest: Rest | undefined = undefined
 
   reset(frame: Frame): void {

@@ -23,7 +23,7 @@ export const IP = ETHERTYPE.ipv4
 
 export const VLAN_TYPES: readonly number[] = [0x8100, 0x88a8, 0x9100, 0x9200, 0x9300]
 
-/** Protocols that carry no IP, so that passing them over needs no word. */
+/** Protocols that carry no IP, so that their frames are not reported as skipped. */
 export const WITHOUT_IP: ReadonlySet<number> = new Set([
   // ARP, RARP and NHRP.
   ...[ETHERTYPE.arp, 0x8035, 0x2001],

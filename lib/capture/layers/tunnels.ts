@@ -62,7 +62,7 @@ function gre(cursor: Cursor): Next {
   }
 }
 
-// Any program may use the ports below, so each of these first looks whether the header is its own.
+// Any program may use these tunnels' UDP ports, so each reader first checks that the header fits.
 
 function vxlan(cursor: Cursor): Next {
   const flags = cursor.u8(0)
@@ -160,11 +160,6 @@ const BY_EITHER_PORT = new Map<number, Tunnel>([
   [51820, encrypted('WireGuard', (cursor) => cursor.u32le(0) === 4)],
 ])
 
-// Every packet is looked up, and nearly all in vain, which an array does quickest.
-const TUNNEL_PROTOCOLS = Array.from({ length: 256 }, (_, protocol) => BY_PROTOCOL.get(protocol))
-const TUNNEL_PORTS = new Uint8Array(0x10000)
-for (const port of [...BY_DESTINATION_PORT.keys(), ...BY_EITHER_PORT.keys()]) TUNNEL_PORTS[port] = 1
-
 /** If the IP packet at the cursor is a tunnel's, moves to the tunnel's header and says which. */
 export function tunnelIn(cursor: Cursor): Tunnel | undefined {
   const { bytes } = cursor
@@ -179,18 +174,17 @@ export function tunnelIn(cursor: Cursor): Tunnel | undefined {
     protocol = bytes[cursor.at + at]
     at += length
   }
-  let tunnel = TUNNEL_PROTOCOLS[protocol]
+  let tunnel = BY_PROTOCOL.get(protocol)
   if (protocol === PROTOCOL.udp) {
     const source = cursor.u16(at)
     const port = cursor.u16(at + 2)
-    if (!TUNNEL_PORTS[port] && !TUNNEL_PORTS[source]) return undefined
     tunnel = BY_DESTINATION_PORT.get(port) ?? BY_EITHER_PORT.get(port) ?? BY_EITHER_PORT.get(source)
     at += 8
   }
   if (!tunnel) return undefined
   const header = bytes.subarray(cursor.at, cursor.end)
   cursor.limit(claimedLength(header, family) || Infinity)
-  // What a first fragment holds goes on in the next.
+  // In a first fragment, the inner packet may be longer than the outer one.
   if (transportOf(header, family).moreFragments) cursor.wireEnd = Infinity
   cursor.at += at
   return tunnel

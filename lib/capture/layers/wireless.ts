@@ -17,7 +17,7 @@ const AGGREGATE = 0x80
 const startsSnap = (cursor: Cursor, offset: number): boolean =>
   cursor.u32(offset) >>> 8 === LLC_SNAP
 
-/** Only the bytes tell of a mesh header, or of the padding that some drivers add without a word. */
+/** No flag announces a mesh header, or the padding that some drivers add, so this looks for them. */
 function body(cursor: Cursor): Next {
   if (startsSnap(cursor, 0)) return ETHERTYPE.llc
   const mesh = cursor.u8(0) < 3 ? 6 + 6 * cursor.u8(0) : 0

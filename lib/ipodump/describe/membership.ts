@@ -14,7 +14,7 @@ const RECORD_TYPES = {
   block: 'block',
 }
 
-/** Such as `IGMPv2 report `, by type and version. */
+/** Cached titles such as `IGMPv2 report `, by type and version. */
 const titles: Phrase[] = []
 
 /** Prints a few words on the message at `at`, whose whole length is `length`. */

@@ -84,7 +84,7 @@ function labelOf(type: number, family: Family): string {
   return known ? known[0].toUpperCase() : `option ${type}`
 }
 
-/** The options with no fast path of their own: a label, and what stands in the brackets. */
+/** The label of a less common option, and what stands in its brackets. */
 function rare(option: IpOption): [string, string] {
   switch (option.name) {
     case 'sec':
@@ -164,7 +164,7 @@ function describe(option: IpOption, family: Family, paint: Palette): string {
   }
 }
 
-/** Prints options in one palette. The few that most packets carry are described only once. */
+/** Prints options in one palette. Most packets carry router alert or PadN, so their texts are cached. */
 export function optionPrinter(
   family: Family,
   paint: Palette,

@@ -4,13 +4,10 @@ import { messageName, objectName } from '../../packet/rsvp/names.js'
 import { phrase, phrases, type Phrase } from '../printer.js'
 import { flags, objectFields } from './rsvp-objects.js'
 
-const TITLES = Array.from(
-  { length: 256 },
-  (_, type) => `RSVP ${messageName(type) ?? `type ${type}`}`,
-)
+const titleOf = (type: number): string => `RSVP ${messageName(type) ?? `type ${type}`}`
 
 const BARE = phrase('RSVP')
-const title = phrases((type) => TITLES[type])
+const title = phrases(titleOf)
 const otherVersion = phrases((version) => `RSVP version ${version}`)
 
 export function rsvpSummary(data: Uint8Array, at: number): Phrase {
@@ -21,7 +18,7 @@ export function rsvpSummary(data: Uint8Array, at: number): Phrase {
 export function rsvpDetails(message: RsvpReading): string[] {
   const { type, sendTtl, length, checksumValid, error } = message
   const lines = [
-    `${TITLES[type]}: send TTL ${sendTtl}, length ${length}${flags('message', message.flags)}` +
+    `${titleOf(type)}: send TTL ${sendTtl}, length ${length}${flags('message', message.flags)}` +
       (checksumValid === false ? ', bad checksum' : ''),
   ]
   for (const object of message.objects) lines.push(`${objectName(object)}: ${objectFields(object)}`)

@@ -120,7 +120,7 @@ export function buildRsvp(init: RsvpMessageInit): Buffer {
   return build((out) => {
     writeMessage(out, init)
     return out.finish()
-  }, undefined)
+  })
 }
 
 function writeBundled(out: Writer, message: Uint8Array | RsvpMessageInit): void {
@@ -151,5 +151,5 @@ export function buildRsvpBundle(
     const sendTtl = out.integer(options.sendTtl ?? out.data[12], 'sendTtl', 255)
     writeHeader(out, 0, flags, RSVP_BUNDLE, sendTtl)
     return out.finish()
-  }, undefined)
+  })
 }

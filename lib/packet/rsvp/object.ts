@@ -28,7 +28,7 @@ const CODECS: Codecs<KnownName> = {
 
 const BY_NAME = new Map<string, Codec<KnownName>>(Object.entries(CODECS))
 
-/** The names of one class share its reader. */
+/** By class number, in an array because that is quicker than a Map. A class has one reader. */
 const READERS = new Array<Codec<KnownName>['read'] | undefined>(256).fill(undefined)
 for (const { classNum, read } of BY_NAME.values()) READERS[classNum] = read
 
