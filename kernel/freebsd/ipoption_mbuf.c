@@ -79,6 +79,22 @@ ipoption_mbuf_copy(struct mbuf *to, u_int to_at, const struct mbuf *from,
 	}
 }
 
+/*
+ * The first "size" bytes of a packet in one piece, or NULL if memory is short.
+ * The caller frees *copy, which is NULL unless the bytes span mbufs.
+ */
+const uint8_t *
+ipoption_mbuf_view(const struct mbuf *m, u_int size, void **copy)
+{
+	*copy = NULL;
+	if (size <= (u_int)m->m_len)
+		return (mtod(m, const uint8_t *));
+	*copy = malloc(size, M_IPOPTION, M_NOWAIT);
+	if (*copy != NULL)
+		m_copydata(m, 0, size, *copy);
+	return (*copy);
+}
+
 static bool
 ipoption_mbuf_is_lent(const struct mbuf *m)
 {

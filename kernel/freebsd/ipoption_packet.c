@@ -3,7 +3,6 @@
 
 #include <sys/param.h>
 #include <sys/systm.h>
-#include <sys/endian.h>
 #include <sys/epoch.h>
 #include <sys/mbuf.h>
 #include <sys/socket.h>
@@ -101,19 +100,18 @@ void
 ipoption_packet_fragment(const struct ipoption_packet *packet,
     struct ipoption_fragment *fragment)
 {
-	uint8_t *copy;
+	const uint8_t *ip;
+	void *copy;
 	u_int size;
 
 	size = MIN(MIN(packet->cls.transport_at, packet->length),
 	    IPOPTION_HEAD_MAX);
-	copy = size > (u_int)packet->m->m_len ?
-	    malloc(size, M_IPOPTION, M_NOWAIT) : NULL;
-	if (copy != NULL)
-		m_copydata(packet->m, 0, size, (caddr_t)copy);
-	else
-		size = MIN(size, (u_int)packet->m->m_len);
-	ipoption_fragment_parse(copy != NULL ? copy :
-	    mtod(packet->m, uint8_t *), size, packet->length,
+	ip = ipoption_mbuf_view(packet->m, size, &copy);
+	if (ip == NULL) {
+		ip = mtod(packet->m, const uint8_t *);
+		size = packet->m->m_len;
+	}
+	ipoption_fragment_parse(ip, size, packet->length,
 	    packet->pcbinfo->family->version, fragment);
 	fragment->key.ifindex = packet->ifindex;
 	free(copy, M_IPOPTION);
@@ -214,47 +212,31 @@ ipoption_packet_copy(const struct ipoption_packet *packet)
 	return (m);
 }
 
-/* What a firewall's state goes by, even in a first fragment. */
-static uint64_t
-ipoption_packet_ports(const struct ipoption_packet *packet)
-{
-	const struct ipoption_class *cls = &packet->cls;
-	uint8_t head[8] = { 0 };
-
-	if ((cls->flags & IPOPTION_C_LATER) != 0 ||
-	    cls->transport_at >= packet->length)
-		return (0);
-	m_copydata(packet->m, cls->transport_at, MIN(sizeof(head),
-	    packet->length - cls->transport_at), (caddr_t)head);
-	switch (cls->protocol) {
-	case IPPROTO_TCP:
-	case IPPROTO_UDP:
-	case IPPROTO_UDPLITE:
-	case IPPROTO_SCTP:
-		return (be32dec(head));
-	case IPPROTO_ICMP:
-	case IPPROTO_ICMPV6:
-		/* Type, code and identifier. */
-		return (be64dec(head) & UINT64_C(0xffff0000ffff0000));
-	default:
-		return (0);
-	}
-}
-
-/* Whether what the input firewall decided for one holds for the other. */
+/*
+ * Whether the input firewall's decision on packet a also holds for b, its
+ * replacement. It does not if b adds a source route, which can lead anywhere.
+ */
 static bool
 ipoption_packet_same_flow(const struct ipoption_packet *a,
     const struct ipoption_packet *b)
 {
-	const struct ipoption_family *family = a->pcbinfo->family;
+	const uint8_t *ip_a, *ip_b;
+	void *copy_a, *copy_b;
+	u_int version = a->pcbinfo->family->version;
+	bool same;
 
-	return (memcmp(mtodo(a->m, family->source_at),
-	    mtodo(b->m, family->source_at), 2 * family->address_length) == 0 &&
-	    a->cls.protocol == b->cls.protocol &&
-	    ((a->cls.flags ^ b->cls.flags) &
-	    (IPOPTION_C_FRAGMENT | IPOPTION_C_LATER)) == 0 &&
-	    (a->cls.route_at != 0 || b->cls.route_at == 0) &&
-	    ipoption_packet_ports(a) == ipoption_packet_ports(b));
+	if (a->cls.route_at == 0 && b->cls.route_at != 0)
+		return (false);
+	ip_a = ipoption_mbuf_view(a->m, ipoption_flow_span(a->length, &a->cls),
+	    &copy_a);
+	ip_b = ipoption_mbuf_view(b->m, ipoption_flow_span(b->length, &b->cls),
+	    &copy_b);
+	same = ip_a != NULL && ip_b != NULL && ipoption_flow_equal(
+	    ipoption_flow_of(ip_a, a->length, version, &a->cls),
+	    ipoption_flow_of(ip_b, b->length, version, &b->cls));
+	free(copy_a, M_IPOPTION);
+	free(copy_b, M_IPOPTION);
+	return (same);
 }
 
 /* Puts m, which has a valid header, in the place of the packet's bytes. */

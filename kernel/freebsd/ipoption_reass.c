@@ -18,10 +18,6 @@
 
 #include "ipoption_var.h"
 
-/* Both bound a search under the socket's lock. */
-#define	IPOPTION_REASS_DATAGRAMS	256
-#define	IPOPTION_REASS_FRAGMENTS	256		/* of one datagram */
-
 /* Where a waiting fragment's data is: in the datagram, and in itself. */
 #define	FRAGMENT_START(m)	((m)->m_pkthdr.PH_loc.sixteen[0])
 #define	FRAGMENT_END(m)		((m)->m_pkthdr.PH_loc.sixteen[1])
@@ -171,9 +167,8 @@ ipoption_reass_make_room(struct ipoption_sock *sock,
 	struct ipoption_datagram *next, *oldest;
 
 	TAILQ_FOREACH_SAFE(oldest, &sock->datagrams, link, next) {
-		if (sock->datagram_count <= IPOPTION_REASS_DATAGRAMS &&
-		    sock->datagram_bytes + charge <=
-		    sock->config.queue_bytes / 2)
+		if (!ipoption_reassembly_crowded(sock->datagram_count,
+		    sock->datagram_bytes + charge, sock->config.queue_bytes))
 			break;
 		if (oldest != keep)
 			ipoption_datagram_forget(sock, oldest,
@@ -208,8 +203,7 @@ ipoption_datagram_keep(struct ipoption_sock *sock,
 	u_int charge = ipoption_mbuf_charge(m);
 
 	ipoption_reass_make_room(sock, datagram, charge, entries);
-	if (fit == IPOPTION_FIT_CONTRADICTION ||
-	    datagram->count == IPOPTION_REASS_FRAGMENTS ||
+	if (ipoption_reassembly_fails(fit, datagram->count) ||
 	    (packet->flags & IPOPTION_P_FAILED) != 0)
 		return (&sock->stats.failed);
 	if (!ipoption_sock_reserve(sock, charge))

@@ -30,6 +30,7 @@
 #include <net/vnet.h>
 
 #include "../common/filter.h"
+#include "../common/flow.h"
 #include "../common/fragment.h"
 #include "../common/replacement.h"
 
@@ -334,6 +335,7 @@ struct mbuf *ipoption_mbuf_alloc(u_int, int);
 int	ipoption_mbuf_get(struct uio *, u_int, u_int, struct mbuf **);
 void	ipoption_mbuf_copy(struct mbuf *, u_int, const struct mbuf *, u_int,
 	    u_int);
+const uint8_t *ipoption_mbuf_view(const struct mbuf *, u_int, void **);
 bool	ipoption_mbuf_own(struct mbuf **);
 u_int	ipoption_mbuf_charge(const struct mbuf *);
 void	ipoption_mbuf_free_list(struct mbuf *);

@@ -327,6 +327,7 @@ void firewall_enable(void) {
            "add fwd %5$s udp from any to any %4$d in ip4\n"
            "add fwd %6$s udp from any to any %4$d in ip6\n"
            "add deny %7$d from any to any in\n"
+           "add deny all from any to any in dscp cs2\n"
            "add allow all from any to any\n",
            PORT_ONCE, PORT_DENY_IN, PORT_DENY_OUT, PORT_VIA_GATEWAY, address_text(GATEWAY, 4),
            address_text(GATEWAY, 6), PROTOCOL_DENY_LOCAL);

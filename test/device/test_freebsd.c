@@ -175,6 +175,37 @@ static void jail_budget(void) {
   EVENTUALLY(stats(sockets[0]).pending > before);
 }
 
+// The input firewall drops DSCP 16, so such a replacement leaves only if it is in the same flow.
+static bool leaves_unfiltered(int fd, size_t changed_at) {
+  struct packet *held = take(fd), *changed = packet_from(held->data, held->length);
+  changed->data[family == 4 ? 1 : 0] |= family == 4 ? 0x40 : 0x04;
+  changed->data[payload_at(changed) + changed_at] ^= 1;
+  CHECK(replace(fd, held, changed) == 0);
+  return arrivals()->count;
+}
+
+static void flows(void) {
+  enum { DCCP = 33, GRE = 47 };
+  const int icmp = family == 4 ? ICMP : ICMP6, unreachable = family == 4 ? 3 : 1;
+  // The first byte behind the IP headers, the byte that is changed, and whether the flow stays.
+  const int cases[][4] = {{DCCP, 0, 3, false},   {DCCP, 0, 4, true},
+                          {GRE, 0x20, 7, false}, {GRE, 0x20, 8, true},
+                          {icmp, 128, 31, true}, {icmp, unreachable, 31, false}};
+  firewall_enable();
+  int fd = OPEN();
+  for (size_t i = 0; i < COUNT(cases); i++) {
+    struct packet* packet = PACKET(.protocol = cases[i][0]);
+    packet->data[payload_at(packet)] = (uint8_t)cases[i][1];
+    seal(packet);
+    transmit(A, packet);
+    EQUAL(leaves_unfiltered(fd, cases[i][2]), cases[i][3]);
+  }
+  // What pf has reassembled spans mbufs.
+  pf_enable("scrub in all fragment reassemble\npass allow-opts no state\n");
+  transmit_all(fragment(PACKET(.protocol = icmp, .size = 6000), 1280));
+  CHECK(leaves_unfiltered(fd, 5000));
+}
+
 // The new destination is on the link that the packet came from, which would earn a redirect.
 static void pf_translation(void) {
   pf_enable(
@@ -237,6 +268,7 @@ const struct test freebsd_tests[] = {
     {"FreeBSD: with process_options=0", options_ignored, V4 | OWN_NETWORK},
     {"FreeBSD: renaming an interface evicts nothing", renamed, V4 | OWN_NETWORK},
     {"FreeBSD: a filtering bridge's packets are left alone", bridged, V4 | OWN_NETWORK},
+    {"FreeBSD: a replacement in another flow meets the firewall again", flows, BOTH | OWN_NETWORK},
     {"FreeBSD: pf translates once, and causes no redirect", pf_translation, V4 | OWN_NETWORK},
     {"FreeBSD: what pf has reassembled can be held and changed", pf_reassembly, BOTH | OWN_NETWORK},
 #endif
