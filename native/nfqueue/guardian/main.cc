@@ -98,7 +98,7 @@ void Guardian::Run() {
     auto state = watched_.begin() + kWards;
     for (auto ward = wards_.begin(); ward != wards_.end(); state++) {
       auto current = ward++;
-      if (state->revents && !current->Serve()) ended.splice(ended.end(), wards_, current);
+      if (state->revents && !current->Serve(wards_)) ended.splice(ended.end(), wards_, current);
     }
     knocks_.ReadNotifications(
         [this](const Message& message) { AnswerKnock(message.body.As<Knock>()); });

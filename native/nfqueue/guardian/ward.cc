@@ -98,7 +98,7 @@ Ward::~Ward() {
   pthread_join(*watcher_, nullptr);
 }
 
-bool Ward::Serve() {
+bool Ward::Serve(const std::list<Ward>& all) {
   Request request;
   std::vector<Fd> enclosures;
   if (!Collect(line_, &request, sizeof request, enclosures) || request.word != word_) {
@@ -112,6 +112,8 @@ bool Ward::Serve() {
   reply.has_heirs = has_heirs_;
   reply.features = request_.features;
   reply.tag = tag_;
+  // Before the reply, since an old member may close as soon as a new one's open has returned.
+  for (const Ward& ward : all) ward.PublishHeirs();
   Post(line_, BytesOf(reply), turn_ ? std::vector{turn_->owner.fd()} : std::vector<int>{});
   return true;
 }

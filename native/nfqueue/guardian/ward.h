@@ -35,7 +35,7 @@ class Ward {
 
   int fd() const { return line_.get(); }
   // Answers a request. Returns false if the socket has ended instead, and has been seen to.
-  bool Serve();
+  bool Serve(const std::list<Ward>& all);
 
   // The kernel tells of a packet in queue_fd() by this signal.
   static int PacketSignal() { return SIGRTMIN; }
@@ -45,7 +45,7 @@ class Ward {
   void Attend();
 
   bool busy() const { return tag_ && (ledger_.head().count || queue_.HasMessages()); }
-  void PublishHeirs() {
+  void PublishHeirs() const {
     if (turn_) ledger_.head().has_heirs = turn_->members.size() > 1;
   }
 
