@@ -4,8 +4,6 @@ import { taken, test, testBoth } from '../support/harness.mjs'
 import { alert, bytes, forwarded, fragment, idOf, ip, joined } from '../support/packets.mjs'
 import { option, parse, pattern, rsvp, rtcp, times, udp } from '../support/packets.mjs'
 
-const REASSEMBLY = { needs: 'reassembly' }
-
 const message = (family, size, id = 1) => alert(family, { id, payload: rsvp(pattern(size)) })
 
 /** A fixed disorder that leaves neither the first nor the last piece in its place. */
@@ -29,37 +27,29 @@ function leftAs(t, fragments, whole, mtu = 1500) {
   )
 }
 
-testBoth(
-  'a 60 KB RSVP message out of order is delivered once',
-  REASSEMBLY,
-  async (t, net, family) => {
-    const sock = holding(net, { family, types: ['rsvp'] })
-    const whole = message(family, 60_000)
-    t.strictSame(await net.cross(shuffled(fragment(whole, 1400))), [])
-    const [packet, ...more] = await taken(sock, 1)
-    t.ok(packet.data.equals(whole), 'whole, with a valid header')
-    t.strictSame([more.length, packet.ifindex], [0, net.a.ifindexAtRouter])
-    packet.reinject()
-    await net.settle()
-    leftAs(t, net.b.take(), whole)
-    counted(t, sock, { reinjected: 1 })
-  },
-)
+testBoth('a 60 KB RSVP message out of order is delivered once', async (t, net, family) => {
+  const sock = holding(net, { family, types: ['rsvp'] })
+  const whole = message(family, 60_000)
+  t.strictSame(await net.cross(shuffled(fragment(whole, 1400))), [])
+  const [packet, ...more] = await taken(sock, 1)
+  t.ok(packet.data.equals(whole), 'whole, with a valid header')
+  t.strictSame([more.length, packet.ifindex], [0, net.a.ifindexAtRouter])
+  packet.reinject()
+  await net.settle()
+  leftAs(t, net.b.take(), whole)
+  counted(t, sock, { reinjected: 1 })
+})
 
-testBoth(
-  'a message leaves in the fragments in which it came',
-  REASSEMBLY,
-  async (t, net, family) => {
-    passing(net, { family, types: ['rsvp'] })
-    const pieces = fragment(message(family, 3000), 1200)
-    const arrived = await net.cross(pieces)
-    // The kernel draws a new identification when it fragments IPv6.
-    if (family === 6) for (const piece of pieces) arrived[0].copy(piece, 52, 52, 56)
-    sameBytes(t, arrived, pieces.map(forwarded))
-  },
-)
+testBoth('a message leaves in the fragments in which it came', async (t, net, family) => {
+  passing(net, { family, types: ['rsvp'] })
+  const pieces = fragment(message(family, 3000), 1200)
+  const arrived = await net.cross(pieces)
+  // The kernel draws a new identification when it fragments IPv6.
+  if (family === 6) for (const piece of pieces) arrived[0].copy(piece, 52, 52, 56)
+  sameBytes(t, arrived, pieces.map(forwarded))
+})
 
-testBoth('RTCP is reassembled, and other UDP gets through', REASSEMBLY, async (t, net, family) => {
+testBoth('RTCP is reassembled, and other UDP gets through', async (t, net, family) => {
   const sock = passing(net, { family, types: ['rtcp'] })
   const report = alert(family, { payload: rtcp({ data: pattern(4000) }) })
   leftAs(t, await net.cross(shuffled(fragment(report, 1000))), report)
@@ -68,7 +58,7 @@ testBoth('RTCP is reassembled, and other UDP gets through', REASSEMBLY, async (t
   sameBytes(t, sock.got, [report])
 })
 
-testBoth('interleaved messages stay apart', REASSEMBLY, async (t, net, family) => {
+testBoth('interleaved messages stay apart', async (t, net, family) => {
   const sock = dropping(net, { family, types: ['rsvp'] })
   const messages = times(4, (i) => message(family, 3000 + 8 * i, i + 1))
   const pieces = messages.map((whole) => fragment(whole, 1200))
@@ -80,7 +70,7 @@ testBoth('interleaved messages stay apart', REASSEMBLY, async (t, net, family) =
   sameBytes(t, sock.got, messages)
 })
 
-testBoth('a message that lacks a fragment is not delivered', REASSEMBLY, async (t, net, family) => {
+testBoth('a message that lacks a fragment is not delivered', async (t, net, family) => {
   const sock = passing(net, { family, types: ['rsvp'] })
   const whole = message(family, 3000)
   const [first, second, third] = fragment(whole, 1200)
@@ -91,8 +81,8 @@ testBoth('a message that lacks a fragment is not delivered', REASSEMBLY, async (
 })
 
 for (const [family, size, needs] of [
-  [4, 9000, 'reassembly'],
-  [6, 3400, 'reassembly'],
+  [4, 9000],
+  [6, 3400],
   [6, 9000, 'kernel reassembly'],
 ]) {
   test(
@@ -106,24 +96,20 @@ for (const [family, size, needs] of [
   )
 }
 
-testBoth(
-  'the fallback forwards a held message in fragments',
-  REASSEMBLY,
-  async (t, net, family) => {
-    const sock = holding(net, { family, types: ['rsvp'] })
-    const whole = message(family, 20_000)
-    await net.cross(fragment(whole, 1400))
-    sock.close()
-    await net.settle()
-    leftAs(t, net.b.take(), whole)
+testBoth('the fallback forwards a held message in fragments', async (t, net, family) => {
+  const sock = holding(net, { family, types: ['rsvp'] })
+  const whole = message(family, 20_000)
+  await net.cross(fragment(whole, 1400))
+  sock.close()
+  await net.settle()
+  leftAs(t, net.b.take(), whole)
 
-    const small = holding(net, { family, types: ['rsvp'], queueBytes: 4096 })
-    leftAs(t, await net.cross(fragment(whole, 1400)), whole)
-    counted(t, small, { queueFull: 1 })
-  },
-)
+  const small = holding(net, { family, types: ['rsvp'], queueBytes: 4096 })
+  leftAs(t, await net.cross(fragment(whole, 1400)), whole)
+  counted(t, small, { queueFull: 1 })
+})
 
-test('IPv4: a message leaves within a smaller MTU', REASSEMBLY, async (t, net) => {
+test('IPv4: a message leaves within a smaller MTU', async (t, net) => {
   net.router.ip('link set to-b mtu 1280')
   passing(net, { types: ['rsvp'] })
   const whole = message(4, 65535 - 32)
@@ -152,16 +138,12 @@ testBoth('other sockets get each fragment', async (t, net, family) => {
   }
 })
 
-testBoth(
-  'an rsvp socket in copy mode delays no fragment',
-  { needs: 'copy' },
-  async (t, net, family) => {
-    const sock = passing(net, { family, types: ['rsvp'], mode: 'copy' })
-    const pieces = fragment(message(family, 3000), 1000).slice(0, 2)
-    sameBytes(t, await net.cross(pieces), pieces.map(forwarded))
-    sameBytes(t, sock.got, pieces)
-  },
-)
+testBoth('an rsvp socket in copy mode delays no fragment', async (t, net, family) => {
+  const sock = passing(net, { family, types: ['rsvp'], mode: 'copy' })
+  const pieces = fragment(message(family, 3000), 1000).slice(0, 2)
+  sameBytes(t, await net.cross(pieces), pieces.map(forwarded))
+  sameBytes(t, sock.got, pieces)
+})
 
 test('IPv4: only the fragment that carries the option is seen', async (t, net) => {
   const sock = passing(net, { types: ['rr'] })
@@ -172,21 +154,17 @@ test('IPv4: only the fragment that carries the option is seen', async (t, net) =
   sameBytes(t, sock.got, [first])
 })
 
-testBoth(
-  'fragments reach their sockets before reassembly',
-  { needs: ['reassembly', 'turns'] },
-  async (t, net, family) => {
-    const older = passing(net, { family, types: ['ra'] })
-    const daemon = passing(net, { family, types: ['rsvp'] })
-    const newer = passing(net, { family })
-    const whole = message(family, 3000)
-    const pieces = fragment(whole, 1200)
-    leftAs(t, await net.cross(pieces), whole)
-    sameBytes(t, daemon.got, [whole])
-    sameBytes(t, older.got, pieces, 'and not again afterwards')
-    sameBytes(t, newer.got, pieces)
-  },
-)
+testBoth('fragments reach their sockets before reassembly', async (t, net, family) => {
+  const older = passing(net, { family, types: ['ra'] })
+  const daemon = passing(net, { family, types: ['rsvp'] })
+  const newer = passing(net, { family })
+  const whole = message(family, 3000)
+  const pieces = fragment(whole, 1200)
+  leftAs(t, await net.cross(pieces), whole)
+  sameBytes(t, daemon.got, [whole])
+  sameBytes(t, older.got, pieces, 'and not again afterwards')
+  sameBytes(t, newer.got, pieces)
+})
 
 testBoth('fragments that the filters exclude are left alone', async (t, net, family) => {
   passing(net, { family, types: ['rsvp'], interface: 'to-b' })

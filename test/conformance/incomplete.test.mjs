@@ -1,10 +1,8 @@
 // Fragments that make no message for an rsvp socket are not lost: they take its fallback.
 import { counted, holding, passing, sameBytes, test, testBoth } from '../support/harness.mjs'
-import { alert, finish, forwarded, fragment, ids } from '../support/packets.mjs'
+import { alert, finish, forwarded, fragment, ids, joined, parse } from '../support/packets.mjs'
 import { pattern, rsvp, times } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
-
-const SHARED = { needs: 'shared fragments' }
 
 const message = (family, id = 1, size = 3000) => alert(family, { id, payload: rsvp(pattern(size)) })
 const daemon = (net, family, options) => holding(net, { family, types: ['rsvp'], ...options })
@@ -85,6 +83,7 @@ for (const fallbacks of [['drop'], ['drop', 'forward'], ['forward', 'drop']]) {
   })
 }
 
+const SHARED = { needs: 'shared fragments' }
 testBoth('a message survives a newer socket that opens', SHARED, async (t, net, family) => {
   const whole = message(family)
   const [first, ...rest] = fragment(whole, 1200)
@@ -95,7 +94,7 @@ testBoth('a message survives a newer socket that opens', SHARED, async (t, net, 
   sameBytes(t, [...older.got, ...newer.got], [whole, whole])
 })
 
-testBoth('a member that leaves hands its fragments over', SHARED, async (t, net, family) => {
+testBoth('a member that leaves hands its fragments over', async (t, net, family) => {
   const [leaver, heir] = times(2, () => daemon(net, family, { group: 'pool' }))
   const messages = times(16, (i) => message(family, i + 1))
   const pieces = messages.map((whole) => fragment(whole, 1200))
@@ -105,21 +104,17 @@ testBoth('a member that leaves hands its fragments over', SHARED, async (t, net,
   sameBytes(t, heir.got, messages)
 })
 
-test(
-  'fragments from two links are not joined',
-  { ...SHARED, hosts: ['a', 'b', 'c'] },
-  async (t, net) => {
-    const sock = daemon(net, 4)
-    const pieces = fragment(message(4), 1200)
-    await net.cross(pieces[0])
-    net.c.send(pieces.slice(1))
-    t.strictSame([await arrivals(net), sock.got], [[], []])
-    sock.close()
-    sameBytes(t, await arrivals(net), pieces.map(forwarded))
-  },
-)
+test('fragments from two links are not joined', { hosts: ['a', 'b', 'c'] }, async (t, net) => {
+  const sock = daemon(net, 4)
+  const pieces = fragment(message(4), 1200)
+  await net.cross(pieces[0])
+  net.c.send(pieces.slice(1))
+  t.strictSame([await arrivals(net), sock.got], [[], []])
+  sock.close()
+  sameBytes(t, await arrivals(net), pieces.map(forwarded))
+})
 
-test('a flood of incomplete messages leaves room for whole ones', SHARED, async (t, net) => {
+test('a flood of incomplete messages leaves room for whole ones', async (t, net) => {
   const queueBytes = 1 << 16
   const sock = daemon(net, 4, { queueBytes })
   const pushedOut = await net.cross(times(100, (id) => fragment(message(4, id), 1200)[0]))
@@ -135,7 +130,7 @@ test('a flood of incomplete messages leaves room for whole ones', SHARED, async 
   t.has(sock.stats(), { seen: 102, pending: 0, pendingBytes: 0 })
 })
 
-test('the number of messages and of their fragments is bounded', SHARED, async (t, net) => {
+test('the number of messages and of their fragments is bounded', async (t, net) => {
   const sock = daemon(net, 4)
   const splinters = fragment(message(4, 1, 260 * 8), 8)
   sameBytes(t, await net.cross(splinters), splinters.map(forwarded))
@@ -144,7 +139,7 @@ test('the number of messages and of their fragments is bounded', SHARED, async (
   counted(t, sock, { failed: 1, queueFull: 2 })
 })
 
-test('an identification can be used again after a fallback', SHARED, async (t, net) => {
+test('an identification can be used again after a fallback', async (t, net) => {
   const sock = daemon(net, 4, { queueBytes: 1 << 15 })
   t.equal((await net.cross(fragment(message(4, 1, 40_000), 1400))).length, 29)
   await net.cross(fragment(message(4, 1), 1200))
@@ -158,4 +153,24 @@ test('a repeated fragment gets nothing past the socket', async (t, net) => {
   sock.got[0].drop()
   sock.close()
   t.strictSame(await arrivals(net), [])
+})
+
+testBoth('a repeated fragment waits with the others, and is not lost', async (t, net, family) => {
+  const sock = daemon(net, family)
+  const [first, second] = fragment(message(family), 1200)
+  const tooMany = times(257, () => fragment(message(family, 2, 16), 8)[0])
+  t.strictSame(await net.cross([first, first, second, ...tooMany.slice(1)]), [])
+  sameBytes(t, await net.cross(tooMany[0]), tooMany.map(forwarded), 'it counts toward the limit')
+  sock.close()
+  sameBytes(t, await arrivals(net), [first, first, second].map(forwarded))
+  counted(t, sock, { failed: 1, closed: 1 })
+})
+
+testBoth('a repeat with other bytes does not leave with its message', async (t, net, family) => {
+  const sock = passing(net, { family, types: ['rsvp'] })
+  const [first, second, last] = fragment(message(family), 1200)
+  const left = await net.cross([first, second, Buffer.from(second).fill(0, 100), last])
+  sameBytes(t, sock.got, [message(family)])
+  sameBytes(t, [joined(left)], [parse(message(family)).body])
+  counted(t, sock, { reinjected: 1 })
 })

@@ -4,7 +4,6 @@
 
 #include <fuzzer/FuzzedDataProvider.h>
 
-#include "../../kernel/common/header.h"
 #include "../../native/nfqueue/packets/changes.h"
 #include "require.h"
 
@@ -20,7 +19,10 @@ bool Parse(const Buffer& packet, int family, ipoption_fragment& fragment) {
 void CheckChanges(Buffer packet, int family) {
   ipoption_class cls;
   if (!ipoption_classify(packet.data(), packet.size(), family, &cls)) return;
-  REQUIRE(Identity(packet, family).SameFlow(Identity(packet, family)));
+  // The kernels make no more of a packet contiguous than its span.
+  const Buffer head(packet.begin(), packet.begin() + ipoption_flow_span(packet.size(), &cls));
+  REQUIRE(ipoption_flow_equal(ipoption_flow_of(head.data(), packet.size(), family, &cls),
+                              FlowOf(packet, family)));
   const Buffer address(family == 4 ? 4 : 16, 7), port = {1, 2};
   const Tuple tuple = {address, address, port, port};
   Untranslate(packet, family, {tuple, tuple, UINT32_MAX});
@@ -31,7 +33,7 @@ void CheckChanges(Buffer packet, int family) {
 // In whatever order, the fragments of a packet add up to it.
 void CheckRoundTrip(Buffer packet, int family, size_t mtu, size_t first) {
   if (!ipoption_header_finish(packet.data(), packet.size(), family)) return;
-  Identity(packet, family);
+  FlowOf(packet, family);
   FixedHeaders(packet, family);
   HasTransportHeader(packet, family);
   REQUIRE(Split(packet, family, mtu, 7, first + 1).size() <= first + 1);
@@ -42,11 +44,12 @@ void CheckRoundTrip(Buffer packet, int family, size_t mtu, size_t first) {
   for (size_t i = 0; i < pieces.size(); i++) {
     const Buffer& piece = pieces[(first + i) % pieces.size()];
     ipoption_fragment fragment;
-    REQUIRE(piece.size() <= mtu && Parse(piece, family, fragment) && !reassembly.complete());
-    REQUIRE(reassembly.Add(fragment, piece) == IPOPTION_FIT_NEW);
-    REQUIRE(reassembly.Add(fragment, piece) == IPOPTION_FIT_REPEAT);
+    REQUIRE(piece.size() <= mtu && Parse(piece, family, fragment));
+    REQUIRE(reassembly.Fit(fragment) == IPOPTION_FIT_NEW);
+    REQUIRE(reassembly.Add(fragment, piece) == (i + 1 == pieces.size()));
+    REQUIRE(reassembly.Fit(fragment) == IPOPTION_FIT_REPEAT);
   }
-  REQUIRE(reassembly.complete() && reassembly.Whole(family) == packet);
+  REQUIRE(reassembly.Whole(family) == packet);
 }
 
 }  // namespace
@@ -64,9 +67,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     CheckRoundTrip(packet, family, mtu, first);
 
     ipoption_fragment fragment;
-    if (!Parse(packet, family, fragment) || reassembly.Add(fragment, packet) != IPOPTION_FIT_NEW)
-      continue;
-    if (reassembly.complete()) CheckChanges(std::exchange(reassembly, {}).Whole(family), family);
+    if (!Parse(packet, family, fragment) || reassembly.Fit(fragment) != IPOPTION_FIT_NEW) continue;
+    if (reassembly.Add(fragment, packet))
+      CheckChanges(std::exchange(reassembly, {}).Whole(family), family);
   }
   return 0;
 }

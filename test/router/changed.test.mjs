@@ -1,7 +1,7 @@
 // A packet with changed addresses or ports does not ride on what the original was granted.
-import { holding, taken, testBoth, test } from '../support/harness.mjs'
+import { deciding, holding, taken, testBoth, test } from '../support/harness.mjs'
 import { A, B, C, ROUTER_B, address, alert, ids, parse, pattern, udp } from '../support/packets.mjs'
-import { fragment, tcp } from '../support/packets.mjs'
+import { bytes, fragment, idOf, tcp, times } from '../support/packets.mjs'
 
 const THREE_HOSTS = { hosts: ['a', 'b', 'c'] }
 
@@ -58,6 +58,36 @@ testBoth('a changed packet leaves its mark behind', THREE_HOSTS, async (t, net, 
   await change(to(2, 5000), to(2, 22))
   await change(to(3, 22), to(3, 5000))
   t.strictSame(ids(net.b.take()), [1, 3], 'and gets the mark that it deserves itself')
+})
+
+testBoth('each protocol has its own bytes that name a flow', async (t, net, family) => {
+  // A replacement has another TTL, so it passes only with the mark of its original.
+  net.router.nft(`table inet firewall {
+    chain pre { type filter hook prerouting priority -150
+      ${family === 4 ? 'ip ttl' : 'ip6 hoplimit'} 64 meta mark set 7
+    }
+    chain forward { type filter hook forward priority 0; policy drop; meta mark 7 accept; }
+  }`)
+  const below = (count) => times(count, (i) => i)
+  const [icmp, echo] = family === 4 ? [1, 8] : [58, 128]
+  let changed
+  deciding(net, { family }, (packet) => packet.reinject(changed(idOf(packet.data))))
+  for (const [name, protocol, firstByte, naming] of [
+    ...[6, 17, 33, 132, 136].map((number) => [`the ports of ${number}`, number, 1, below(4)]),
+    ['a GRE key', 47, 0x20, below(8)],
+    ['a GRE key behind a checksum', 47, 0xa0, below(12)],
+    ['ICMP type, code and id', icmp, echo, [0, 1, 4, 5]],
+    ['all of an ICMP error', icmp, 3, below(24)],
+    ['nothing in RSVP', 46, 0x10, []],
+  ]) {
+    const body = bytes(firstByte, Buffer.alloc(23, 0x50))
+    const packet = (id, ttl, body) => alert(family, { id, ttl, payload: { protocol, body } })
+    const flipped = (at) => body.map((byte, i) => byte ^ (i === at))
+    changed = (at) => packet(at, 9, flipped(at))
+    const passed = ids(await net.cross(times(25, (at) => packet(at, 64, body))))
+    const stopped = below(25).filter((at) => !passed.includes(at))
+    t.strictSame(stopped, naming, name)
+  }
 })
 
 testBoth('a changed packet passes the PREROUTING rules', THREE_HOSTS, async (t, net, family) => {

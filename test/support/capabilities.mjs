@@ -13,7 +13,7 @@ const LACKS = {
   nfqueue: {
     'namespace shutdown': 'a netlink socket keeps its namespace alive',
     'kernel reassembly': 'fragments wait and leave as they came',
-    'shared fragments': 'each socket keeps fragments by itself, with limits of its own',
+    'shared fragments': 'a socket shares the fragments that it keeps with no other',
     'longest packet': 'netlink carries at most 65,531 bytes of a packet',
     'segmented copies': 'NFLOG copies a GSO packet in one piece',
     'decrypted in a VRF': "rules cannot tell it from a VRF's second pass, which cannot be queued",

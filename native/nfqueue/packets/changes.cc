@@ -5,34 +5,12 @@
 #include <linux/netfilter/nf_conntrack_common.h>
 
 #include "../../../kernel/common/fragment.h"
-#include "../../../kernel/common/header.h"
 
 namespace ipoption::nfqueue {
 namespace {
 
 Bytes Addresses(Bytes packet, int family) {
   return family == 4 ? Bytes(packet.data + 12, 8) : Bytes(packet.data + 8, 32);
-}
-
-bool HasPorts(uint8_t protocol) {
-  return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_UDPLITE ||
-         protocol == IPPROTO_SCTP || protocol == IPPROTO_DCCP;
-}
-
-bool IsIcmp(uint8_t protocol) { return protocol == IPPROTO_ICMP || protocol == IPPROTO_ICMPV6; }
-
-// An error belongs to the connection of the packet that it quotes.
-bool IsIcmpError(Bytes transport, uint8_t protocol) {
-  auto type = transport.As<uint8_t>();
-  if (protocol == IPPROTO_ICMP) return (type >= 3 && type <= 5) || type == 11 || type == 12;
-  return protocol == IPPROTO_ICMPV6 && type < 128;
-}
-
-uint64_t TransportKey(Bytes transport, uint8_t protocol) {
-  if (HasPorts(protocol)) return Hash(transport.First(4), 0);
-  if (protocol == IPPROTO_GRE) return Hash(transport.First(8), 0);
-  if (IsIcmpError(transport, protocol)) return Hash(transport, 0);
-  return IsIcmp(protocol) ? Hash(transport.From(4).First(2), transport.As<uint16_t>()) : 0;
 }
 
 uint32_t Sum(Bytes bytes, uint32_t sum) {
@@ -75,12 +53,13 @@ void Restore(Bytes packet, int family, int end, const Tuple& tuple) {
   Overwrite(ends.port[end], tuple.destination_port);
   if (family == 4) Adjust(packet.From(10), address, Sum(ends.address[end], 0));
 
-  Bytes checksum = ends.transport.From(protocol == IPPROTO_TCP ? 16 : IsIcmp(protocol) ? 2 : 6);
+  const bool icmp = ipoption_is_icmp(protocol);
+  Bytes checksum = ends.transport.From(protocol == IPPROTO_TCP ? 16 : icmp ? 2 : 6);
   if (protocol == IPPROTO_SCTP) {
     Overwrite(ends.transport.From(8).First(4), Buffer(4));
     Overwrite(ends.transport.From(8).First(4), BytesOf(Crc32c(ends.transport)));
   } else if (protocol == IPPROTO_UDP ? checksum.As<uint16_t>()
-                                     : HasPorts(protocol) || IsIcmp(protocol)) {
+                                     : ipoption_has_ports(protocol) || icmp) {
     Adjust(checksum, before, covered());
   }
 }
@@ -93,17 +72,22 @@ ipoption_class Inspect(Bytes packet, int family) {
   return cls;
 }
 
+ipoption_flow FlowOf(Bytes packet, int family) {
+  const ipoption_class cls = Inspect(packet, family);
+  return ipoption_flow_of(packet.data, packet.size, family, &cls);
+}
+
 Ends EndsOf(Bytes packet, int family) {
   const ipoption_class cls = Inspect(packet, family);
   const Bytes both = Addresses(packet, family);
   Ends ends = {{both.First(both.size / 2), both.From(both.size / 2)}, {}, {}, {}, cls.protocol};
   if (cls.flags & IPOPTION_C_LATER) return ends;
   const Bytes transport = ends.transport = packet.From(cls.transport_at);
-  if (IsIcmpError(transport, cls.protocol)) {
+  if (ipoption_is_icmp_error(cls.protocol, transport.As<uint8_t>())) {
     if (transport.From(8).size >= (family == 4 ? 20 : 40)) ends.quoted = transport.From(8);
-  } else if (HasPorts(cls.protocol) || IsIcmp(cls.protocol)) {
+  } else if (ipoption_has_ports(cls.protocol) || ipoption_is_icmp(cls.protocol)) {
     for (int end : {0, 1})
-      ends.port[end] = transport.From(IsIcmp(cls.protocol) ? 4 : 2 * end).First(2);
+      ends.port[end] = transport.From(ipoption_is_icmp(cls.protocol) ? 4 : 2 * end).First(2);
   }
   return ends;
 }
@@ -116,9 +100,9 @@ void Untranslate(Buffer& packet, int family, const Connection& connection) {
   auto same = [](Bytes one, Bytes other) {
     return std::equal(one.begin(), one.end(), other.begin(), other.end());
   };
-  const bool original =
-      same(own.address[source], connection.original.source) &&
-      (!HasPorts(own.protocol) || same(own.port[source], connection.original.source_port));
+  const bool original = same(own.address[source], connection.original.source) &&
+                        (!ipoption_has_ports(own.protocol) ||
+                         same(own.port[source], connection.original.source_port));
   if (!(connection.status & (original ? IPS_DST_NAT : IPS_SRC_NAT))) return;
 
   const Tuple& tuple = original ? connection.original : connection.reply;
@@ -127,17 +111,6 @@ void Untranslate(Buffer& packet, int family, const Connection& connection) {
   const uint32_t before = Sum(ends.quoted, 0);
   Restore(ends.quoted, family, 0, tuple);
   Adjust(ends.transport.From(2), before, Sum(ends.quoted, 0));
-}
-
-Identity::Identity(Bytes packet, int family) {
-  const ipoption_class cls = Inspect(packet, family);
-  fragment = cls.flags & (IPOPTION_C_FRAGMENT | IPOPTION_C_LATER);
-  protocol = cls.protocol;
-  Bytes both = Addresses(packet, family);
-  std::copy(both.begin(), both.end(), addresses.begin());
-  if (!(cls.flags & IPOPTION_C_LATER)) {
-    transport = TransportKey(packet.From(cls.transport_at), protocol);
-  }
 }
 
 uint64_t FixedHeaders(Bytes packet, int family) {

@@ -2,33 +2,14 @@
 // system call.
 #pragma once
 
-#include <array>
-
-#include "../../../kernel/common/classify.h"
+#include "../../../kernel/common/flow.h"
 #include "../netlink/parse.h"
 
 namespace ipoption::nfqueue {
 
 // Each of these is for a packet with a whole fixed header.
 ipoption_class Inspect(Bytes packet, int family);
-
-// What a replacement is compared with its original by.
-struct Identity {
-  Identity() = default;
-  Identity(Bytes packet, int family);
-
-  // Whether connection tracking would give both the same tuple.
-  bool SameFlow(const Identity& other) const {
-    return addresses == other.addresses && transport == other.transport &&
-           protocol == other.protocol && fragment == other.fragment;
-  }
-  uint64_t FlowHash() const { return Hash(BytesOf(addresses), transport ^ protocol); }
-
-  std::array<uint8_t, 32> addresses = {};
-  uint64_t transport = 0;  // ports, or what stands for them
-  uint16_t fragment = 0;
-  uint8_t protocol = 0;
-};
+ipoption_flow FlowOf(Bytes packet, int family);
 
 // The fields that NAT changes: those of the source, and then of the destination.
 struct Ends {

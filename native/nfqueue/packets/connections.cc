@@ -54,7 +54,9 @@ Status Connections::Open(bool shown) {
 
 // Where the kernel shows no entries: whether it arrived before its flow's first packet had left.
 bool Connections::CameEarly(const Packet& packet) {
-  Flow& flow = flows_[Identity(packet.data, packet.family).FlowHash()];
+  const ipoption_flow id = FlowOf(packet.data, packet.family);
+  const uint64_t transport = Hash({id.key, id.key_size}, uint64_t{id.icmp_id} << 8 | id.protocol);
+  Flow& flow = flows_[Hash({id.addresses, id.addresses_size}, transport)];
   newest_ns_ = packet.time_ns;
   bool first = packet.time_ns - flow.last_ns > kFlowPause && packet.time_ns > flow.last_ns;
   flow.last_ns = std::max(flow.last_ns, packet.time_ns);

@@ -17,32 +17,28 @@ void BlankUncopiedOptions(Buffer& header) {
 
 }  // namespace
 
-ipoption_fit Reassembly::Add(const ipoption_fragment& fragment, Bytes packet) {
-  Bytes data = packet.From(fragment.data_at);
-  ipoption_fit fit = ipoption_reassembly_fit(&state_, &fragment);
-  // Of those that start before its end, the last reaches furthest.
-  if (auto next = data_.lower_bound(fragment.end);
-      fit == IPOPTION_FIT_NEW && next != data_.begin()) {
-    const auto& [start, other] = *std::prev(next);
-    fit = ipoption_fragment_fit(&fragment, start, start + other.size());
-    if (fit == IPOPTION_FIT_REPEAT && !std::equal(other.begin(), other.end(), data.begin())) {
-      return IPOPTION_FIT_CONTRADICTION;
-    }
-  }
-  if (fit != IPOPTION_FIT_NEW) return fit;
+ipoption_fit Reassembly::Fit(const ipoption_fragment& fragment) const {
+  const ipoption_fit fit = ipoption_reassembly_fit(&state_, &fragment);
+  if (fit != IPOPTION_FIT_NEW || !data_) return fit;
+  // Stored fragments do not overlap, so only the last that starts before this one ends can meet it.
+  auto next = data_->lower_bound(fragment.end);
+  if (next == data_->begin()) return fit;
+  const auto& [start, other] = *std::prev(next);
+  return ipoption_fragment_fit(&fragment, start, start + other.size());
+}
 
-  if (fragment.start == 0) {
+bool Reassembly::Add(const ipoption_fragment& fragment, Bytes packet) {
+  if (data_) Append((*data_)[fragment.start], packet.From(fragment.data_at));
+  if (data_ && fragment.start == 0) {
     first_ = fragment;
     Append(header_, packet.First(fragment.header_size));
   }
-  Append(data_[fragment.start], data);
-  complete_ = ipoption_reassembly_add(&state_, &fragment);
-  return fit;
+  return ipoption_reassembly_add(&state_, &fragment);
 }
 
 Buffer Reassembly::Whole(int family) const {
   Buffer whole = header_;
-  for (const auto& [start, data] : data_) Append(whole, data);
+  for (const auto& [start, data] : *data_) Append(whole, data);
   if (!ipoption_reassembly_finish(whole.data(), whole.size(), family, &first_)) whole.clear();
   return whole;
 }

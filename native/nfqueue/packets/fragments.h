@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <optional>
 
 #include "../../../kernel/common/fragment.h"
 #include "../system.h"
@@ -12,9 +13,12 @@ constexpr size_t kLeastMtu6 = 1280;
 
 class Reassembly {
  public:
-  // `fragment` was parsed from `packet`. Only a new one is kept.
-  ipoption_fit Add(const ipoption_fragment& fragment, Bytes packet);
-  bool complete() const { return complete_; }
+  ipoption_fit Fit(const ipoption_fragment& fragment) const;
+  // Adds a fragment that is no repeat. Returns whether all of the datagram's data has then come.
+  bool Add(const ipoption_fragment& fragment, Bytes packet);
+  // Frees the data. From now on Add only counts, and takes any fragment.
+  void GiveUp() { data_.reset(); }
+  bool given_up() const { return !data_; }
   // Of a complete datagram. Empty if that is too long to be a packet.
   Buffer Whole(int family) const;
 
@@ -22,8 +26,7 @@ class Reassembly {
   ipoption_reassembly state_ = {};
   ipoption_fragment first_ = {};
   Buffer header_;
-  std::map<uint32_t, Buffer> data_;  // by where it starts
-  bool complete_ = false;
+  std::optional<std::map<uint32_t, Buffer>> data_{std::in_place};  // by offset in the datagram
 };
 
 // Fragments of at most `mtu` bytes, or none if there is no such way. `packet` has passed

@@ -77,7 +77,7 @@ class Pcb : private Surroundings {
   // The fragments of a datagram wait in the kernel as they came. The reader gets their sum.
   struct Fragments {
     std::vector<Kept*> carriers;
-    Identity identity;
+    Buffer head;  // as much of the whole as names its flow
     size_t longest = 0;
     uint32_t id = 0;
   };
@@ -95,13 +95,11 @@ class Pcb : private Surroundings {
     Buffer packet;
   };
 
-  using DatagramKey = std::array<uint8_t, sizeof(ipoption_fragment_key)>;
-
   struct Datagram {
-    DatagramKey key;
+    ipoption_fragment_key key;
     Held held;
     Reassembly parts;
-    bool given_up = false;  // its further fragments take the fallback at once
+    std::vector<Kept*> repeats;  // also among held.fragments
   };
   using Datagrams = std::list<Datagram>;
 
@@ -158,7 +156,6 @@ class Pcb : private Surroundings {
   IdMap<Held> held_;      // read or not
   IdMap<Unread> unread_;  // held or not
   Datagrams datagrams_;   // incomplete, oldest first
-  std::map<DatagramKey, Datagrams::iterator> datagram_index_;
   uint64_t fragment_bytes_ = 0;
   // PlanReplacement leaves these for Substitute.
   Buffer replacement_;

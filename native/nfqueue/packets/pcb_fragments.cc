@@ -1,69 +1,76 @@
-// Datagrams that are not yet whole. Each counts as one packet, when it is whole or given up.
+// Datagrams that are not yet complete, by the rules of kernel/common/fragment.h.
 #include "pcb.h"
 
 namespace ipoption::nfqueue {
-namespace {
-
-constexpr size_t kDatagramsMax = 4096;
-
-}  // namespace
 
 void Pcb::Reassemble(const Packet& packet, Held&& piece, Room* room) {
   ipoption_fragment fragment;
   const Bytes ip = packet.data;
   ipoption_fragment_parse(ip.data, ip.size, ip.size, packet.family, &fragment);
   // The node puts its own datagrams together whichever links they came by.
-  if (packet.held) fragment.key.ifindex = packet.ifindex;
-  auto key = BytesOf(fragment.key).As<DatagramKey>();
-  auto known = datagram_index_.find(key);
-  if (known == datagram_index_.end()) {
-    if (datagrams_.size() == kDatagramsMax) Forget(datagrams_.begin(), kQueueFull);
-    Datagram& fresh = datagrams_.emplace_back();
-    fresh.key = key;
-    fresh.held.since = piece.since;
-    fresh.held.ifindex = piece.ifindex;
-    if (packet.held) fresh.held.fragments = std::make_unique<Fragments>();
-    known = datagram_index_.emplace(key, std::prev(datagrams_.end())).first;
+  if (packet.held) {
+    fragment.key.ifindex = packet.ifindex;
+    fragment.key.bridge_port = packet.bridge_port;
   }
-  Datagram& datagram = *known->second;
+  auto datagram = std::find_if(datagrams_.begin(), datagrams_.end(), [&](const Datagram& other) {
+    return !memcmp(&other.key, &fragment.key, sizeof fragment.key);
+  });
+  if (datagram == datagrams_.end()) {
+    Held held = {nullptr, packet.held ? std::make_unique<Fragments>() : nullptr, now_, 0,
+                 packet.ifindex};
+    datagram = datagrams_.insert(datagram, {fragment.key, std::move(held), {}, {}});
+  }
 
-  // A flood of incomplete datagrams pushes out its own oldest, and leaves half the queue.
-  while (fragment_bytes_ + piece.charge > config_.queue_bytes / 2 &&
-         datagrams_.begin() != known->second) {
-    Forget(datagrams_.begin(), kQueueFull);
+  const ipoption_fit fit = datagram->parts.Fit(fragment);
+  Fragments* fragments = datagram->held.fragments.get();
+  if (!datagram->parts.given_up()) {
+    while (datagrams_.size() > 1 &&
+           ipoption_reassembly_crowded(datagrams_.size(), fragment_bytes_ + piece.charge,
+                                       config_.queue_bytes)) {
+      Forget(std::next(datagrams_.begin(), datagram == datagrams_.begin()), kQueueFull);
+    }
+    if (ipoption_reassembly_fails(fit, fragments ? fragments->carriers.size() : 0))
+      GiveUp(*datagram, kFailed);
+    if (!Fits(piece.charge)) GiveUp(*datagram, kQueueFull);
   }
-  if (!Fits(piece.charge)) GiveUp(datagram, kQueueFull);
-  if (!datagram.given_up) {
-    ipoption_fit fit = datagram.parts.Add(fragment, packet.data);
-    if (fit == IPOPTION_FIT_REPEAT) return Decide(piece.carrier, Queue::kDrop, kUncounted);
-    if (fit == IPOPTION_FIT_CONTRADICTION) GiveUp(datagram, kFailed);
+  if (datagram->parts.given_up()) {
+    Decide(piece.carrier, fallback(), kUncounted);
+    if (datagram->parts.Add(fragment, ip)) datagrams_.erase(datagram);
+    return;
   }
-  if (datagram.given_up) return Decide(piece.carrier, fallback(), kUncounted);
 
-  datagram.held.charge += piece.charge;
+  datagram->held.charge += piece.charge;
   fragment_bytes_ += piece.charge;
-  if (Fragments* fragments = datagram.held.fragments.get()) {
+  if (fragments) {
     fragments->carriers.push_back(piece.carrier);
-    fragments->longest = std::max(fragments->longest, packet.data.size);
+    if (fit == IPOPTION_FIT_REPEAT) return datagram->repeats.push_back(piece.carrier);
+    fragments->longest = std::max(fragments->longest, ip.size);
     fragments->id = fragment.key.id;
   }
-  if (datagram.parts.complete()) Complete(known->second, packet, room);
+  if (fit == IPOPTION_FIT_NEW && datagram->parts.Add(fragment, ip))
+    Complete(datagram, packet, room);
 }
 
 // `packet` is the fragment that came last.
 void Pcb::Complete(Datagrams::iterator datagram, Packet packet, Room* room) {
-  Buffer whole = datagram->parts.Whole(packet.family);
+  const Buffer whole = datagram->parts.Whole(packet.family);
+  if (whole.empty()) return Forget(datagram, kFailed);
   Held held = std::move(datagram->held);
   fragment_bytes_ -= held.charge;
-  datagram_index_.erase(datagram->key);
+  for (Kept* repeat : datagram->repeats) {
+    auto& all = held.fragments->carriers;
+    all.erase(std::find(all.begin(), all.end(), repeat));
+    held.charge -= Charge(repeat->length);
+    Decide(repeat, Queue::kDrop, kUncounted);
+  }
   datagrams_.erase(datagram);
 
-  if (whole.empty()) return TurnAway(held, kFailed);
   ipoption_class cls;
   ipoption_classify(whole.data(), whole.size(), packet.family, &cls);
   if (!Wants(packet, cls)) return Release(held, kPassed);
-  if (held.fragments) held.fragments->identity = Identity(whole, packet.family);
   packet.data = whole;
+  if (held.fragments)
+    Append(held.fragments->head, packet.data.First(ipoption_flow_span(whole.size(), &cls)));
   held.since = now_;
   held.ifindex = packet.ifindex;
   Offer(packet, cls, std::move(held), room);
@@ -71,16 +78,15 @@ void Pcb::Complete(Datagrams::iterator datagram, Packet packet, Room* room) {
 
 // Nothing says that the socket would have wanted a local copy, so those are not counted.
 void Pcb::GiveUp(Datagram& datagram, Fate cause) {
-  if (std::exchange(datagram.given_up, true)) return;
+  if (datagram.parts.given_up()) return;
   if (datagram.held.fragments) TurnAway(datagram.held, cause);
   fragment_bytes_ -= datagram.held.charge;
   datagram.held.fragments.reset();
-  datagram.parts = {};
+  datagram.parts.GiveUp();
 }
 
 void Pcb::Forget(Datagrams::iterator datagram, Fate cause) {
   GiveUp(*datagram, cause);
-  datagram_index_.erase(datagram->key);
   datagrams_.erase(datagram);
 }
 

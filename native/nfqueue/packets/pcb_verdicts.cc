@@ -1,5 +1,4 @@
 // The reader's verdicts, and its replacements for packets.
-#include "../../../kernel/common/header.h"
 #include "../../../kernel/common/replacement.h"
 #include "pcb.h"
 
@@ -69,7 +68,7 @@ Pcb::Plan Pcb::PlanReplacement(const Held& held, Bytes replacement) {
   Buffer& packet = replacement_;
   packet.assign(replacement.begin(), replacement.end());
   if (!ipoption_header_finish(packet.data(), packet.size(), family)) return {{EBADMSG, "sendmsg"}};
-  const Identity before = fragments ? fragments->identity : Identity(held.carrier->data(), family);
+  const ipoption_flow before = FlowOf(fragments ? fragments->head : held.carrier->data(), family);
 
   auto cut_into = [&](std::vector<Buffer> split) {
     split_ = std::move(split);
@@ -83,7 +82,7 @@ Pcb::Plan Pcb::PlanReplacement(const Held& held, Bytes replacement) {
     pieces_.assign(1, packet);
   }
   // Connection tracking, marks and the PREROUTING rules must see another flow anew.
-  const bool new_flow = !Identity(packet, family).SameFlow(before);
+  const bool new_flow = !ipoption_flow_equal(before, FlowOf(packet, family));
   const char* change = new_flow                      ? "change addresses, ports or protocol"
                        : fragments && split_.empty() ? "send more fragments than came"
                                                      : FitInPlace(carriers_, pieces_);
