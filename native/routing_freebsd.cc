@@ -60,7 +60,7 @@ bool MayHaveOverflowed(int fd, size_t bytes) {
   int room = 0;
   socklen_t size = sizeof room;
   getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &room, &size);
-  // The kernel counts more than the messages' own bytes.
+  // The kernel also charges each message's overhead to the buffer, so half of it counts as full.
   return bytes > static_cast<size_t>(room) / 2;
 }
 
@@ -69,7 +69,7 @@ void AddSource(Bytes destination, uint32_t zone, bool host_route, Route& route) 
   SocketAddress own = AddressOf(destination, zone, 0);
   SocketAddress peer = AddressOf(destination, zone, kDiscardPort);
   netlink::Fd probe(socket(peer.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
-  // Each of the node's addresses has a host route. So may others, but they cannot be bound.
+  // A local address always has a host route. Other addresses may too, but binding to them fails.
   route.local =
       host_route && !IsMulticast(destination) && bind(probe.get(), &own.any, own.any.sa_len) == 0;
 

@@ -1,23 +1,23 @@
-// What FreeBSD's route netlink needs in a question, and leaves out of its answer.
+// Where FreeBSD's route netlink differs from Linux's: what a query needs, and what a reply lacks.
 #pragma once
 
 #include "routing_table.h"
 
 namespace ipoption::routing::freebsd {
 
-// Whether it is a group of one link. The table has no route to those.
+// Whether it is a link-local IPv6 multicast address, to which the routing table has no route.
 bool IsLinkGroup(netlink::Bytes destination);
 
-// The destination as the routing table has it, with the zone inside a scoped address.
+// The destination as the routing table has it, with the zone embedded in a link-local address.
 Buffer TableKey(netlink::Bytes destination, uint32_t zone);
 
-// The routing table of the process, by which a socket also sends.
+// The number of the process's routing table, which its sockets also use to send.
 uint32_t Fib();
 
-// Sets `source` and `local`, which are known only to sockets. Sends nothing.
+// Sets `source` and `local`, which netlink omits, by connecting a UDP socket. Sends nothing.
 void AddSource(netlink::Bytes destination, uint32_t zone, bool host_route, Route& route);
 
-// Netlink drops in silence what a socket has no room for. Could it have, if so much was waiting?
+// Netlink does not report an overflow, so this guesses from the `bytes` that were waiting.
 bool MayHaveOverflowed(int fd, size_t bytes);
 
 }  // namespace ipoption::routing::freebsd

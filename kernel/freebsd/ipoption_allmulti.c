@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
 /*
- * Makes the links of MEMBERSHIP sockets take all multicast.
+ * Makes the interfaces of MEMBERSHIP sockets receive all multicast.
  *
- * That calls their drivers, which may hold their own locks while they announce
- * a link. So it is left to a thread. It is not the kernel's common one, because
- * those who destroy a link wait for that with ifnet_detach_sxlock held.
+ * if_allmulti() calls the driver, which may hold its own lock while it tells us
+ * of a new interface, so a task makes the calls. The task has its own thread:
+ * destroying an interface waits for taskqueue_thread under ifnet_detach_sxlock.
  */
 
 #include <sys/param.h>
@@ -20,7 +20,7 @@
 
 #include "ipoption_var.h"
 
-/* A link on which we have called if_allmulti(), wherever it has moved since. */
+/* An interface on which we have set allmulti. It may be in any VNET by now. */
 struct ipoption_allmulti {
 	LIST_ENTRY(ipoption_allmulti) link;
 	uint16_t	ifindex;
@@ -45,11 +45,11 @@ ipoption_allmulti_find(struct ifnet *ifp)
 }
 
 static bool
-ipoption_allmulti_is_wrong(struct ifnet *ifp, void *arg __unused)
+ipoption_allmulti_needs_toggle(struct ifnet *ifp, void *arg __unused)
 {
 	return ((ipoption_allmulti_find(ifp) != NULL) !=
 	    ((if_getflags(ifp) & IFF_MULTICAST) != 0 &&
-	    ipoption_link_overheard(ifp)));
+	    ipoption_link_wants_membership(ifp)));
 }
 
 /* A driver that refuses is asked again at the next change. */
@@ -72,7 +72,7 @@ ipoption_allmulti_toggle(struct ifnet *ifp, void *arg __unused)
 	return (0);
 }
 
-/* Forgets the links that are gone, or all. */
+/* Forgets the interfaces that no longer exist, or all of them. */
 static void
 ipoption_allmulti_prune(bool all)
 {
@@ -99,7 +99,7 @@ ipoption_allmulti_run(void *arg __unused, int pending __unused)
 	ipoption_allmulti_prune(false);
 	VNET_FOREACH(vnet) {
 		CURVNET_SET(vnet);
-		if_foreach_sleep(ipoption_allmulti_is_wrong, NULL,
+		if_foreach_sleep(ipoption_allmulti_needs_toggle, NULL,
 		    ipoption_allmulti_toggle, NULL);
 		CURVNET_RESTORE();
 	}

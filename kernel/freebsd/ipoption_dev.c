@@ -91,8 +91,8 @@ ipoption_uio_init(struct uio *uio, struct iovec *iov, uint64_t address,
 }
 
 /*
- * An exchange that fails has to say how far it got, but ioctl(2) copies its
- * argument back only after a success. The address is in the call's arguments.
+ * A failed exchange must report how far it got, but ioctl(2) copies out only on
+ * success. So we copy out ourselves, to the system call's third argument.
  */
 static int
 ipoption_exchange_fail(struct ipoption_exchange *x, int error)
@@ -153,12 +153,11 @@ ipoption_send_one(struct ipoption_sock *sock, const struct ipoption_send *send)
 {
 	struct iovec iov;
 	struct uio uio;
-	u_int i;
 	int error;
 
-	for (i = 0; i < nitems(send->reserved); i++)
-		if (send->reserved[i] != 0)
-			return (EINVAL);
+	if (!ipoption_all_zero((const uint8_t *)send->reserved,
+	    sizeof(send->reserved)))
+		return (EINVAL);
 	error = ipoption_uio_init(&uio, &iov, send->data, send->length,
 	    UIO_WRITE);
 	return (error != 0 ? error : ipoption_send(sock, send, &uio));
@@ -203,7 +202,7 @@ ipoption_ioctl(struct cdev *dev __unused, u_long command, caddr_t data,
 	case IPOPTION_IOC_SHUTDOWN:
 		ipoption_shutdown(sock);
 		return (0);
-	/* fcntl(F_SETFL) asks for both. The file keeps O_NONBLOCK for us. */
+	/* fcntl(F_SETFL) issues both. O_NONBLOCK is kept in the file. */
 	case FIONBIO:
 		return (0);
 	case FIOASYNC:

@@ -24,7 +24,7 @@
 
 #include "ipoption_var.h"
 
-/* This and the next are all that an ordinary packet costs. */
+/* A packet that no socket wants costs only this test and the next. */
 static inline bool
 ipoption_mbuf_has_options(const struct ipoption_pcbinfo *pcbinfo,
     const struct mbuf *m)
@@ -73,8 +73,8 @@ ipoption_destination(const struct ipoption_family *family, struct mbuf *m)
 }
 
 /*
- * The stack sends no redirect for a packet whose destination a firewall has
- * changed. To do the same after a hold, we have to see it before they do.
+ * The stack sends no redirect if a firewall has changed the destination. To do
+ * the same after a hold, we note the destination before the firewalls run.
  */
 static pfil_return_t
 ipoption_hook_origin(struct mbuf **mp, struct ifnet *ifp __unused,
@@ -114,8 +114,8 @@ ipoption_was_translated(const struct ipoption_family *family, struct mbuf *m)
 }
 
 /*
- * if_bridge(4) and enc(4) run the same hooks on packets that are not about to
- * be routed. What is routed off a bridge arrives on the bridge itself.
+ * if_bridge(4) and enc(4) also run these hooks, on packets that are not being
+ * routed. A packet that is routed off a bridge arrives on the bridge itself.
  */
 static bool
 ipoption_is_routing(struct mbuf *m, struct ifnet *ifp)
@@ -154,12 +154,12 @@ ipoption_hook_transit(struct mbuf **mp, struct ifnet *ifp, int flags __unused,
 	if ((packet.cls.flags & IPOPTION_C_MEMBERSHIP) != 0) {
 		packet.direction = IPOPTION_IN;
 		if (by_protocol && (if_getflags(ifp) & IFF_LOOPBACK) == 0 &&
-		    !family->is_echo(*mp) && decided == NULL)
+		    !family->is_looped_back(*mp) && decided == NULL)
 			ipoption_copy(table, &packet, IPOPTION_WANT_MEMBERSHIP);
 		return (PFIL_PASS);
 	}
-	if (!options || !family->is_transit(&packet) || family->is_echo(*mp) ||
-	    decided != NULL)
+	if (!options || !family->is_transit(&packet) ||
+	    family->is_looped_back(*mp) || decided != NULL)
 		return (PFIL_PASS);
 	if (translated)
 		packet.flags |= IPOPTION_P_TRANSLATED;
@@ -173,19 +173,19 @@ ipoption_hook_transit(struct mbuf **mp, struct ifnet *ifp, int flags __unused,
 	return (PFIL_DROPPED);
 }
 
-/* The stack asks its IPsec policy only later, so a listener has to do it. */
+/* The stack checks IPsec policy after our hook, too late to stop a copy. */
 static bool
-ipoption_is_refused(const struct ipoption_packet *packet)
+ipoption_ipsec_refuses(const struct ipoption_packet *packet)
 {
 	const struct ipoption_class *cls = &packet->cls;
 
 	return ((cls->flags & IPOPTION_C_LATER) == 0 &&
 	    cls->protocol != IPPROTO_ESP && cls->protocol != IPPROTO_AH &&
 	    cls->protocol != IPPROTO_IPCOMP &&
-	    packet->pcbinfo->family->is_refused(packet->m));
+	    packet->pcbinfo->family->ipsec_refuses(packet->m));
 }
 
-/* Runs as output on lo0, before reassembly. */
+/* For packets to the node, before reassembly. pfil runs it as lo0 output. */
 static pfil_return_t
 ipoption_hook_local(struct mbuf **mp, struct ifnet *ifp __unused,
     int flags __unused, void *arg, struct inpcb *inp __unused)
@@ -195,28 +195,31 @@ ipoption_hook_local(struct mbuf **mp, struct ifnet *ifp __unused,
 	const struct ipoption_family *family = pcbinfo->family;
 	struct ipoption_table *table = ipoption_table_get(pcbinfo);
 	struct mbuf *m = *mp;
-	bool blind, by_protocol;
+	bool fragment4, by_protocol;
 
-	/* An IPv4 fragment need not carry the options of its datagram. */
-	blind = family->version == 4 &&
+	/* An IPv4 fragment may lack the options of its datagram. */
+	fragment4 = family->version == 4 &&
 	    (ipoption_get16(mtod(m, uint8_t *) + 6) & 0x3fff) != 0 &&
 	    ipoption_bitmap_meets(&table->local, &table->local);
-	if ((!blind && !ipoption_mbuf_has_options(pcbinfo, m) &&
+	if ((!fragment4 && !ipoption_mbuf_has_options(pcbinfo, m) &&
 	    !ipoption_mbuf_has_protocol(pcbinfo, table, m)) ||
 	    !ipoption_packet_init(&packet, pcbinfo, m, m->m_pkthdr.rcvif,
 	    IPOPTION_IN))
 		return (PFIL_PASS);
 	ipoption_packet_classify(&packet, NULL);
 	by_protocol = IPOPTION_SET_HAS(table->protocols, packet.cls.protocol);
-	if ((!blind && !by_protocol &&
+	if ((!fragment4 && !by_protocol &&
 	    !ipoption_bitmap_meets(&packet.cls.types, &table->local)) ||
 	    !family->is_local(&packet) ||
-	    (by_protocol && ipoption_is_refused(&packet)))
+	    (by_protocol && ipoption_ipsec_refuses(&packet)))
 		return (PFIL_PASS);
 
-	/* A broadcast draws no ICMP error, and raw sockets ignore the flag. */
+	/*
+	 * The stack would answer a listener's protocol as unreachable, but
+	 * never answers a broadcast. Raw sockets ignore the flag.
+	 */
 	if (by_protocol && family->is_raw(packet.cls.protocol) &&
-	    ipoption_table_next(table, &packet, IPOPTION_WANT_ANSWER,
+	    ipoption_table_next(table, &packet, IPOPTION_WANT_LISTEN,
 	    UINT64_MAX) != NULL)
 		m->m_flags |= M_BCAST;
 	if ((packet.cls.flags & IPOPTION_C_FRAGMENT) != 0)
@@ -227,20 +230,21 @@ ipoption_hook_local(struct mbuf **mp, struct ifnet *ifp __unused,
 }
 
 /*
- * Whether the node itself sends the packet. PFIL_FWD does not settle it, since
- * not every version sets it and a bridge never does. Of the node's own packets
- * only ICMP answers have an ingress interface: that of the question.
+ * Whether the packet is the node's own. Not every version sets PFIL_FWD, and a
+ * bridge never does, so we also go by rcvif. Of the node's own packets only
+ * ICMP replies have one, because they reuse the mbuf of the request.
  */
 static bool
 ipoption_is_sending(struct ipoption_packet *packet, int flags)
 {
 	const struct ipoption_family *family = packet->pcbinfo->family;
+	const struct mbuf *m = packet->m;
 
 	if ((flags & PFIL_FWD) != 0 || packet->ifp->if_bridge != NULL ||
 	    if_gettype(packet->ifp) == IFT_ENC)
 		return (false);
-	return (packet->m->m_pkthdr.rcvif == NULL ||
-	    (family->is_answer != NULL && family->is_answer(packet->m)));
+	return (m->m_pkthdr.rcvif == NULL ||
+	    (family->is_icmp_reply != NULL && family->is_icmp_reply(m)));
 }
 
 static pfil_return_t
@@ -264,7 +268,7 @@ ipoption_hook_output(struct mbuf **mp, struct ifnet *ifp, int flags, void *arg,
 	    UINT64_MAX) == NULL)
 		return (PFIL_PASS);
 
-	/* A packet that a firewall reroutes comes here again. */
+	/* A packet that a firewall reroutes comes here twice. Copy it once. */
 	if (((*mp)->m_flags & (M_IP_NEXTHOP | M_FASTFWD_OURS)) ==
 	    M_IP_NEXTHOP ||
 	    m_tag_locate(*mp, MTAG_IPOPTION, IPOPTION_TAG_COPIED, NULL) != NULL)

@@ -31,19 +31,11 @@
 /* The stack exports it, but declares it in no header. */
 extern ipproto_input_t *ip_protox[];
 
-/* The routed multicast packet that an mbuf was last. */
+/* A tag: the VNET that last routed this multicast packet, and its TTL then. */
 struct ipoption_routed {
 	struct vnet	*vnet;
 	uint8_t		ttl;
 };
-
-/* Whether a firewall has chosen the next hop. */
-static bool
-ipoption_inet_is_steered(struct mbuf *m)
-{
-	return ((m->m_flags & M_IP_NEXTHOP) != 0 &&
-	    m_tag_find(m, PACKET_TAG_IPFORWARD, NULL) != NULL);
-}
 
 static bool
 ipoption_inet_may_forward(const struct ip *ip)
@@ -54,12 +46,12 @@ ipoption_inet_may_forward(const struct ip *ip)
 }
 
 /*
- * Whether ip_tryforward() sends the packet on before ip_input() asks if it is
- * ours. It takes options only where they are ignored, knows nothing of the RSVP
- * daemon, and looks only at the addresses of the packet's FIB.
+ * Whether ip_tryforward() forwards the packet before ip_input() asks if it is
+ * ours. It takes packets with options only if options are ignored, knows
+ * nothing of the RSVP daemon, and looks only at addresses in the packet's FIB.
  */
 static bool
-ipoption_inet_is_fast(struct mbuf *m)
+ipoption_inet_takes_fast_path(struct mbuf *m)
 {
 	struct ip *ip = mtod(m, struct ip *);
 
@@ -85,7 +77,7 @@ ipoption_inet_is_ours(struct mbuf *m)
 		return (true);
 	if (in_localip(ip->ip_dst) || (ip->ip_p == IPPROTO_RSVP && V_rsvp_on) ||
 	    CK_STAILQ_EMPTY(&V_in_ifaddrhead))
-		return (!ipoption_inet_is_fast(m));
+		return (!ipoption_inet_takes_fast_path(m));
 	if ((if_getflags(m->m_pkthdr.rcvif) & IFF_BROADCAST) == 0)
 		return (false);
 	CK_STAILQ_FOREACH(ifa, &m->m_pkthdr.rcvif->if_addrhead, ifa_link)
@@ -104,9 +96,9 @@ ipoption_inet_may_mforward(const struct ip *ip)
 }
 
 /*
- * What the multicast router sends out is also looped back, and looks like a
- * packet from that link. Only a tag that outlives the loopback tells the two
- * apart. Sets it, and returns whether it showed the packet to be such an echo.
+ * Multicast that the node routes is also looped back, and then looks as if it
+ * came from the egress link. Only a persistent tag tells the two apart. Returns
+ * true if the tag shows such a looped-back packet, and otherwise sets the tag.
  */
 static bool
 ipoption_inet_mark_routed(struct mbuf *m)
@@ -133,7 +125,7 @@ ipoption_inet_mark_routed(struct mbuf *m)
 }
 
 static bool
-ipoption_inet_is_echo(struct mbuf *m)
+ipoption_inet_is_looped_back(struct mbuf *m)
 {
 	struct ip *ip = mtod(m, struct ip *);
 
@@ -165,7 +157,7 @@ ipoption_inet_has_hops(const struct ipoption_packet *packet)
 	return (false);
 }
 
-/* The branches of ip_input() after the hooks, in its order. */
+/* Follows the decisions that ip_input() makes after the hooks, in its order. */
 static bool
 ipoption_inet_is_transit(const struct ipoption_packet *packet)
 {
@@ -176,7 +168,7 @@ ipoption_inet_is_transit(const struct ipoption_packet *packet)
 	if ((packet->cls.flags & IPOPTION_C_MEMBERSHIP) != 0 ||
 	    (m->m_flags & M_FASTFWD_OURS) != 0)
 		return (false);
-	if (ipoption_inet_is_steered(m))
+	if (ipoption_mbuf_is_steered(m))
 		return (true);
 	if (IN_MULTICAST(ntohl(ip->ip_dst.s_addr)))
 		return (ipoption_inet_may_mforward(ip) &&
@@ -196,7 +188,7 @@ ipoption_inet_is_raw(uint8_t protocol)
 }
 
 static bool
-ipoption_inet_is_refused(const struct mbuf *m __unused)
+ipoption_inet_ipsec_refuses(const struct mbuf *m __unused)
 {
 #if defined(IPSEC) || defined(IPSEC_SUPPORT)
 	if (IPSEC_ENABLED(ipv4))
@@ -224,7 +216,7 @@ ipoption_inet_is_local(const struct ipoption_packet *packet)
 }
 
 static bool
-ipoption_inet_is_answer(const struct mbuf *m)
+ipoption_inet_is_icmp_reply(const struct mbuf *m)
 {
 	const struct ip *ip = mtod(m, const struct ip *);
 
@@ -237,7 +229,7 @@ ipoption_inet_refragment(const struct ipoption_packet *packet)
 	struct mbuf *m = packet->m;
 	struct ip *ip = mtod(m, struct ip *);
 
-	/* It came in fragments, whatever they said. */
+	/* It arrived in fragments, so DF cannot forbid fragmenting it again. */
 	ip->ip_off &= ~htons(IP_DF);
 	m->m_pkthdr.csum_flags |= CSUM_IP;
 	if (ip_fragment(ip, &m, packet->fragment_size, 0) != 0) {
@@ -248,8 +240,8 @@ ipoption_inet_refragment(const struct ipoption_packet *packet)
 }
 
 /*
- * pfil cannot go on from the middle of its chain, and a packet that is queued
- * for ip_input() passes every firewall again. So this takes the steps of
+ * pfil cannot resume in the middle of its chain, and a packet that is queued
+ * for ip_input() would pass every firewall again. So this takes the steps of
  * ip_input() that follow the hooks, each through the stack's own function.
  */
 static void
@@ -257,7 +249,7 @@ ipoption_inet_resume(struct mbuf *m, bool translated)
 {
 	struct ip *ip = mtod(m, struct ip *);
 
-	if (ipoption_inet_is_steered(m)) {
+	if (ipoption_mbuf_is_steered(m)) {
 		ip_forward(m, 1);
 		return;
 	}
@@ -325,8 +317,8 @@ ipoption_inet_send(struct mbuf *m, const struct ipoption_send *send,
 		error = ip_output(m, NULL, NULL, IP_RAWOUTPUT, &options, NULL);
 	} else {
 		/*
-		 * Given a route that is filled in, ip_output() goes toward its
-		 * destination and not the packet's, as after "ipfw fwd".
+		 * ip_output() sends toward the destination of a route that is
+		 * filled in, not toward the packet's, as after "ipfw fwd".
 		 */
 		error = ip_output(m, NULL, &ro,
 		    IP_RAWOUTPUT | IP_ALLOWBROADCAST, NULL, NULL);
@@ -344,11 +336,11 @@ const struct ipoption_family ipoption_inet = {
 	.netisr = NETISR_IP,
 	.min_mtu = IP_MSS,
 	.is_transit = ipoption_inet_is_transit,
-	.is_echo = ipoption_inet_is_echo,
+	.is_looped_back = ipoption_inet_is_looped_back,
 	.is_raw = ipoption_inet_is_raw,
-	.is_refused = ipoption_inet_is_refused,
+	.ipsec_refuses = ipoption_inet_ipsec_refuses,
 	.is_local = ipoption_inet_is_local,
-	.is_answer = ipoption_inet_is_answer,
+	.is_icmp_reply = ipoption_inet_is_icmp_reply,
 	.externalize = ipoption_header_checksum,
 	.refragment = ipoption_inet_refragment,
 	.resume = ipoption_inet_resume,

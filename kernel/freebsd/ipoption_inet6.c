@@ -36,22 +36,14 @@
 /* The stack exports it, but declares it in no header. */
 extern ip6proto_input_t *ip6_protox[];
 
-/* Whether a firewall has chosen the next hop. */
-static bool
-ipoption_inet6_is_steered(struct mbuf *m)
-{
-	return ((m->m_flags & M_IP6_NEXTHOP) != 0 &&
-	    m_tag_find(m, PACKET_TAG_IPFORWARD, NULL) != NULL);
-}
-
-/* Whether the hop-by-hop header ends inside the packet. */
-static bool
-ipoption_inet6_is_complete(const struct ipoption_packet *packet)
+/* Where the hop-by-hop header ends. Its length may be in a later mbuf. */
+static u_int
+ipoption_inet6_options_end(const struct mbuf *m)
 {
 	uint8_t units;
 
-	m_copydata(packet->m, 41, 1, (caddr_t)&units);
-	return (48U + units * 8 <= packet->length);
+	m_copydata(m, 41, 1, (caddr_t)&units);
+	return (48 + units * 8);
 }
 
 /* Whether the destination is one of the node's unicast addresses. */
@@ -66,8 +58,8 @@ ipoption_inet6_is_ours(struct mbuf *m)
 }
 
 /*
- * A router keeps for itself whatever has the alert value of MLD. Of several
- * alerts it goes by the last, and the classifier by the first.
+ * A router keeps any packet with MLD's router alert value for itself. If there
+ * are several alerts, the stack goes by the last but our class has the first.
  */
 static bool
 ipoption_inet6_has_mld_alert(const struct ipoption_packet *packet)
@@ -78,8 +70,7 @@ ipoption_inet6_has_mld_alert(const struct ipoption_packet *packet)
 	if ((packet->cls.flags & IPOPTION_C_ALERT_VALUE) == 0 ||
 	    packet->cls.alert != IP6OPT_RTALERT_MLD)
 		return (false);
-	m_copydata(packet->m, 41, 1, (caddr_t)option);
-	end = 48 + option[0] * 8;
+	end = ipoption_inet6_options_end(packet->m);
 	value = IP6OPT_RTALERT_MLD;
 	for (at = packet->cls.alert_at; at + sizeof(option) <= end;
 	    at += option[0] == IP6OPT_PAD1 ? 1 : 2 + option[1]) {
@@ -90,7 +81,7 @@ ipoption_inet6_has_mld_alert(const struct ipoption_packet *packet)
 	return (value == IP6OPT_RTALERT_MLD);
 }
 
-/* The branches of ip6_input() after the hooks, in its order. */
+/* Follows the decisions of ip6_input() after the hooks, in its order. */
 static bool
 ipoption_inet6_is_transit(const struct ipoption_packet *packet)
 {
@@ -99,9 +90,9 @@ ipoption_inet6_is_transit(const struct ipoption_packet *packet)
 
 	if ((packet->cls.flags & IPOPTION_C_MEMBERSHIP) != 0 ||
 	    (m->m_flags & M_FASTFWD_OURS) != 0 ||
-	    !ipoption_inet6_is_complete(packet))
+	    ipoption_inet6_options_end(m) > packet->length)
 		return (false);
-	if (ipoption_inet6_is_steered(m))
+	if (ipoption_mbuf_is_steered(m))
 		return (true);
 	if (!ipoption_freebsd_addresses6_acceptable((uint8_t *)ip6) ||
 	    (ipoption_has_loopback6((uint8_t *)ip6) &&
@@ -118,7 +109,7 @@ ipoption_inet6_is_transit(const struct ipoption_packet *packet)
 }
 
 static bool
-ipoption_inet6_is_echo(struct mbuf *m)
+ipoption_inet6_is_looped_back(struct mbuf *m)
 {
 	return ((m->m_flags & M_LOOP) != 0 &&
 	    IN6_IS_ADDR_MULTICAST(&mtod(m, struct ip6_hdr *)->ip6_dst));
@@ -131,7 +122,7 @@ ipoption_inet6_is_raw(uint8_t protocol)
 }
 
 static bool
-ipoption_inet6_is_refused(const struct mbuf *m __unused)
+ipoption_inet6_ipsec_refuses(const struct mbuf *m __unused)
 {
 #if defined(IPSEC) || defined(IPSEC_SUPPORT)
 	if (IPSEC_ENABLED(ipv6))
@@ -212,11 +203,8 @@ static struct mbuf *
 ipoption_inet6_do_options(struct mbuf *m, uint32_t *alert)
 {
 	uint32_t jumbo_length = 0;
-	uint8_t units;
-	int end;
+	int end = ipoption_inet6_options_end(m);
 
-	m_copydata(m, 41, 1, (caddr_t)&units);
-	end = 48 + units * 8;
 	if (m->m_len < end && (m = m_pullup(m, end)) == NULL) {
 		IP6STAT_INC(ip6s_exthdrtoolong);
 		return (NULL);
@@ -234,7 +222,7 @@ ipoption_inet6_resume(struct mbuf *m, bool translated)
 	uint32_t alert = ~0U;
 	int excess;
 
-	if (ipoption_inet6_is_steered(m)) {
+	if (ipoption_mbuf_is_steered(m)) {
 		ip6_forward(m, 1);
 		return;
 	}
@@ -263,7 +251,7 @@ ipoption_inet6_resume(struct mbuf *m, bool translated)
 	ip6_forward(m, translated);
 	return;
 ours:
-	/* With this flag ip6_input() skips the hooks, but routes groups. */
+	/* ip6_input() then skips the hooks, but still routes multicast. */
 	m->m_flags |= M_FASTFWD_OURS;
 	netisr_dispatch(NETISR_IPV6, m);
 }
@@ -286,7 +274,7 @@ struct ipoption_egress {
 	struct sockaddr_in6 hop;	/* if .sin6_len is set */
 	struct ifnet	*ifp;
 	u_int		mtu;
-	bool		chosen;		/* not simply the route's */
+	bool		chosen;		/* ip6_output() must be told of it */
 };
 
 /* Finds the neighbour that leads to an address, and its interface. */
@@ -346,7 +334,7 @@ ipoption_inet6_egress(struct ipoption_egress *egress, struct mbuf *m,
 	return (0);
 }
 
-/* The structure differs between versions; the form of sendmsg(2) does not. */
+/* ip6_pktopts differs between versions, so fill it from control messages. */
 static int
 ipoption_inet6_options(struct ip6_pktopts *options,
     const struct ipoption_egress *egress)
@@ -395,9 +383,9 @@ ipoption_inet6_output(struct mbuf *list, const struct ipoption_egress *egress)
 }
 
 /*
- * The fragments are made here. ip6_output() would leave the hop-by-hop header
- * out of all but the first, unless it were given that header as an option; and
- * then it writes to the header's mbuf after a firewall may have freed it.
+ * We fragment the packet ourselves. ip6_output() repeats the hop-by-hop header
+ * in each fragment only if it is given as an option, and in that case it writes
+ * to the header's mbuf after a firewall may have freed it.
  */
 static int
 ipoption_inet6_send(struct mbuf *m, const struct ipoption_send *send,
@@ -427,9 +415,9 @@ const struct ipoption_family ipoption_inet6 = {
 	.netisr = NETISR_IPV6,
 	.min_mtu = IPV6_MMTU,
 	.is_transit = ipoption_inet6_is_transit,
-	.is_echo = ipoption_inet6_is_echo,
+	.is_looped_back = ipoption_inet6_is_looped_back,
 	.is_raw = ipoption_inet6_is_raw,
-	.is_refused = ipoption_inet6_is_refused,
+	.ipsec_refuses = ipoption_inet6_ipsec_refuses,
 	.is_local = ipoption_inet6_is_local,
 	.externalize = ipoption_inet6_externalize,
 	.refragment = ipoption_inet6_refragment,

@@ -1,17 +1,19 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* Making, filling and keeping mbufs. */
+/* Allocating and copying mbufs, and making them safe to hold. */
 
 #include <sys/param.h>
 #include <sys/systm.h>
 #include <sys/mbuf.h>
 #include <sys/uio.h>
 
+#include <netinet/in.h>
+
 #include "ipoption_var.h"
 
 _Static_assert(MJUMPAGESIZE >= IPOPTION_HEAD_MAX,
     "the first mbuf of a long chain must hold all the headers");
 
-/* A packet of that length, with undefined content. */
+/* Allocates a packet of that length, with undefined content. */
 struct mbuf *
 ipoption_mbuf_alloc(u_int length, int how)
 {
@@ -38,7 +40,7 @@ ipoption_mbuf_alloc(u_int length, int how)
 	return (head);
 }
 
-/* Takes a packet from a program, and completes its header. */
+/* Reads a program's packet, checks it, and sets its length and checksum. */
 int
 ipoption_mbuf_get(struct uio *uio, u_int length, u_int version,
     struct mbuf **mp)
@@ -95,6 +97,14 @@ ipoption_mbuf_view(const struct mbuf *m, u_int size, void **copy)
 	return (*copy);
 }
 
+/* Whether a firewall has chosen the next hop. IPv6 uses the same flag. */
+bool
+ipoption_mbuf_is_steered(struct mbuf *m)
+{
+	return ((m->m_flags & M_IP_NEXTHOP) != 0 &&
+	    m_tag_find(m, PACKET_TAG_IPFORWARD, NULL) != NULL);
+}
+
 static bool
 ipoption_mbuf_is_lent(const struct mbuf *m)
 {
@@ -120,8 +130,8 @@ ipoption_mbuf_is_lent(const struct mbuf *m)
  * - a buffer that a driver or netmap has lent, and the code that takes it back;
  * - tags that a module frees itself, as pf does, into a zone of its own.
  *
- * What the firewalls write into their tags are numbers, which they look up
- * anew. Returns false, with the packet still usable, if memory is short.
+ * The contents of the firewalls' tags are safe: they are numbers, not pointers.
+ * Returns false, with the packet still usable, if memory is short.
  */
 bool
 ipoption_mbuf_own(struct mbuf **mp)

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* Loading and unloading, and the events that bring and take links and jails. */
+/* Loading and unloading, and the end of a jail. */
 
 #include <sys/param.h>
 #include <sys/systm.h>
@@ -32,29 +32,9 @@ static eventhandler_tag ipoption_arrival_tag, ipoption_departure_tag;
 static eventhandler_tag ipoption_down_tag;
 static u_int ipoption_jail_slot;
 
-static void
-ipoption_link_event(void *arg __unused, struct ifnet *ifp, int event)
-{
-	if (event == IFNET_EVENT_DOWN)
-		ipoption_link_down(ifp);
-}
-
-static void
-ipoption_link_arrival(void *arg __unused, struct ifnet *ifp)
-{
-	ipoption_link_arrive(ifp);
-}
-
-static void
-ipoption_link_departure(void *arg __unused, struct ifnet *ifp)
-{
-	if ((if_getflags(ifp) & IFF_RENAMING) == 0)
-		ipoption_link_depart(ifp);
-}
-
 /*
- * An open file keeps its opener's jail, and so the VNET, in the dying state.
- * The sockets therefore end with the jail, not with the VNET.
+ * An open file keeps its opener's jail, and with it the VNET, from being freed.
+ * So we shut sockets down when the jail is removed, not when the VNET goes.
  */
 static int
 ipoption_jail_remove(void *object, void *data __unused)
@@ -94,7 +74,7 @@ ipoption_load(void)
 	return (make_dev_s(&args, &ipoption_dev, "ipoption"));
 }
 
-/* Also follows a load that failed. With no socket open, nothing is hooked. */
+/* Also runs after a failed load. No socket is open, so no hook is linked. */
 static void
 ipoption_unload(void)
 {

@@ -22,7 +22,7 @@
 
 #define	IPOPTION_CSUM_PENDING	(CSUM_DELAY_DATA | CSUM_DELAY_DATA_IPV6)
 
-/* Whether a packet may wait for this interface: it has yet to depart. */
+/* Whether packets from this interface may be held: it is up and not leaving. */
 bool
 ipoption_link_alive(struct ifnet *ifp)
 {
@@ -31,8 +31,8 @@ ipoption_link_alive(struct ifnet *ifp)
 }
 
 /*
- * Its departure would have evicted the packet. This is for an interface that
- * was brought up again in the middle of moving to another VNET.
+ * Whether the ingress interface is still there. Its departure normally evicts
+ * the packet, but not if it was brought up again while moving to another VNET.
  */
 bool
 ipoption_packet_has_link(const struct ipoption_packet *packet)
@@ -42,7 +42,7 @@ ipoption_packet_has_link(const struct ipoption_packet *packet)
 	    packet->ifp && if_getvnet(packet->ifp) == curvnet);
 }
 
-/* For headers that span mbufs. The chain is left as the stack made it. */
+/* For headers that span mbufs. It reads a copy, and leaves the chain alone. */
 static __noinline void
 ipoption_packet_classify_split(struct ipoption_packet *packet)
 {
@@ -64,8 +64,8 @@ ipoption_packet_classify_split(struct ipoption_packet *packet)
 }
 
 /*
- * Returns whether the packet has one of the wanted options, and otherwise may
- * stop half way. With no such bitmap it classifies any packet, and says yes.
+ * Returns whether the packet has one of the wanted options; if not, its class
+ * may be incomplete. If "wanted" is NULL, any packet is wanted.
  */
 bool
 ipoption_packet_classify(struct ipoption_packet *packet,
@@ -95,7 +95,10 @@ split:
 	return (wanted == NULL || ipoption_bitmap_meets(&cls->types, wanted));
 }
 
-/* One whose headers are too long, or out of reach, fits into no datagram. */
+/*
+ * Parses a fragment. If its headers are too long, or memory is too short to
+ * copy them, it is marked as fitting no datagram.
+ */
 void
 ipoption_packet_fragment(const struct ipoption_packet *packet,
     struct ipoption_fragment *fragment)
@@ -117,7 +120,7 @@ ipoption_packet_fragment(const struct ipoption_packet *packet,
 	free(copy, M_IPOPTION);
 }
 
-/* Works out what only a packet that some socket gets is worth. */
+/* Sets the flow hash and the time, which only packets for a socket need. */
 void
 ipoption_packet_stamp(struct ipoption_packet *packet)
 {
@@ -132,7 +135,7 @@ ipoption_packet_stamp(struct ipoption_packet *packet)
 	}
 }
 
-/* What a sender that offloads its checksum leaves in that field. */
+/* The pseudo-header sum, which an offloading sender leaves as the checksum. */
 static uint32_t
 ipoption_pseudo_sum(const struct ipoption_packet *packet, const uint8_t *ip)
 {
@@ -148,11 +151,11 @@ ipoption_pseudo_sum(const struct ipoption_packet *packet, const uint8_t *ip)
 }
 
 /*
- * Computes in m, which is the packet's mbuf or a copy of it, the checksums that
- * were left to an interface. A loopback only marks them as good.
+ * Computes the checksums that were left for an interface to offload, in m: the
+ * packet's mbuf or a copy. A loopback marks them valid without computing them.
  */
 static void
-ipoption_packet_finish(const struct ipoption_packet *packet, struct mbuf *m)
+ipoption_packet_checksum(const struct ipoption_packet *packet, struct mbuf *m)
 {
 	const struct ipoption_class *cls = &packet->cls;
 	uint32_t flags = packet->m->m_pkthdr.csum_flags;
@@ -186,7 +189,7 @@ ipoption_packet_finish(const struct ipoption_packet *packet, struct mbuf *m)
 	m->m_pkthdr.csum_flags &= ~IPOPTION_CSUM_PENDING;
 }
 
-/* Readies a packet for a wait. Its mbuf may become another. */
+/* Prepares a packet to be held. This may replace its mbuf. */
 void
 ipoption_packet_hold(struct ipoption_packet *packet)
 {
@@ -194,10 +197,10 @@ ipoption_packet_hold(struct ipoption_packet *packet)
 	if (!ipoption_mbuf_own(&packet->m))
 		packet->flags |= IPOPTION_P_FAILED;
 	ipoption_packet_stamp(packet);
-	ipoption_packet_finish(packet, packet->m);
+	ipoption_packet_checksum(packet, packet->m);
 }
 
-/* The packet as it would be on a wire, without the stack's notes on it. */
+/* Copies the packet as it would be on a wire, without tags or mbuf flags. */
 struct mbuf *
 ipoption_packet_copy(const struct ipoption_packet *packet)
 {
@@ -208,7 +211,7 @@ ipoption_packet_copy(const struct ipoption_packet *packet)
 		return (NULL);
 	ipoption_mbuf_copy(m, 0, packet->m, 0, packet->length);
 	packet->pcbinfo->family->externalize(mtod(m, uint8_t *));
-	ipoption_packet_finish(packet, m);
+	ipoption_packet_checksum(packet, m);
 	return (m);
 }
 
@@ -239,7 +242,7 @@ ipoption_packet_same_flow(const struct ipoption_packet *a,
 	return (same);
 }
 
-/* Puts m, which has a valid header, in the place of the packet's bytes. */
+/* Replaces the packet's bytes with m, which has a valid header. */
 void
 ipoption_packet_replace(struct ipoption_packet *packet, struct mbuf *m)
 {
@@ -256,7 +259,7 @@ ipoption_packet_replace(struct ipoption_packet *packet, struct mbuf *m)
 	if ((packet->flags & IPOPTION_P_WHOLE) != 0)
 		packet->cls.fragment_protocol = old.cls.fragment_protocol;
 
-	/* pf cuts up what it reassembled by offsets that may no longer hold. */
+	/* pf would fragment it again by offsets that may no longer be right. */
 	origin = old.fragments != NULL ? old.fragments : old.m;
 	tag = m_tag_find(origin, PACKET_TAG_PF_REASSEMBLED, NULL);
 	if (tag != NULL) {
@@ -281,7 +284,7 @@ ipoption_packet_replace(struct ipoption_packet *packet, struct mbuf *m)
 	packet->flags |= IPOPTION_P_CHANGED;
 }
 
-/* Has a changed packet arrive anew, but for the sockets. */
+/* Feeds a changed packet to the input firewalls again, but not to sockets. */
 static void
 ipoption_refilter(const struct ipoption_family *family, struct mbuf *m)
 {
@@ -298,7 +301,7 @@ ipoption_refilter(const struct ipoption_family *family, struct mbuf *m)
 
 /*
  * Gives the packet back to the stack. A reassembled one that nobody changed
- * leaves as the very fragments that came, in their order.
+ * leaves as its original fragments, in their order of arrival.
  */
 void
 ipoption_packet_resume(struct ipoption_packet *packet)

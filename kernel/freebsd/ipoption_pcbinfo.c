@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* Which sockets a VNET has: joining and leaving, groups, and links by name. */
+/* The PCBs of a VNET: configuration, groups, and changes of interfaces. */
 
 #include "opt_inet.h"
 #include "opt_inet6.h"
@@ -27,7 +27,7 @@ static LIST_HEAD(, ipoption_sock) ipoption_socks =
 static uint64_t ipoption_serial;
 static bool ipoption_unloading;
 
-/* IPv4 and IPv6. Written under the sx, and read in the epoch too. */
+/* For IPv4 and IPv6. Written under the config lock, also read in the epoch. */
 VNET_DEFINE_STATIC(struct ipoption_pcbinfo *, ipoption_pcbinfos[2]);
 #define	V_ipoption_pcbinfos	VNET(ipoption_pcbinfos)
 #define	IPOPTION_PCBINFO(version) V_ipoption_pcbinfos[(version) == 6]
@@ -46,14 +46,7 @@ ipoption_family_find(u_int version)
 	return (NULL);
 }
 
-static struct ipoption_pcbinfo *
-ipoption_pcbinfo_get(u_int family)
-{
-	return ((struct ipoption_pcbinfo *)atomic_load_acq_ptr(
-	    (uintptr_t *)&V_ipoption_pcbinfos[family]));
-}
-
-/* On return no packet is on its way to a socket by the old table. */
+/* Replaces the table, and waits until no packet uses the old one. */
 static void
 ipoption_pcbinfo_publish(struct ipoption_pcbinfo *pcbinfo)
 {
@@ -117,9 +110,12 @@ ipoption_group_find(struct ipoption_pcbinfo *pcbinfo, const char *name)
 	return (pcb);
 }
 
-/* Sets the filter's interface. A name that the PCB has needs no link now. */
+/*
+ * Sets the filter's interface from its name. If the PCB already follows that
+ * name, the interface need not exist at the moment.
+ */
 static int
-ipoption_resolve(const struct ipoption_pcb *pcb, const char *ifname,
+ipoption_ifname_resolve(const struct ipoption_pcb *pcb, const char *ifname,
     struct ipoption_filter *filter)
 {
 	struct ifnet *ifp;
@@ -147,8 +143,8 @@ ipoption_pcb_agrees(const struct ipoption_pcb *pcb,
 }
 
 static int
-ipoption_join(struct ipoption_sock *sock, const struct ipoption_config *config,
-    struct ipoption_filter *filter)
+ipoption_pcb_join(struct ipoption_sock *sock,
+    const struct ipoption_config *config, struct ipoption_filter *filter)
 {
 	const struct ipoption_family *family;
 	struct ipoption_pcbinfo *pcbinfo;
@@ -160,7 +156,7 @@ ipoption_join(struct ipoption_sock *sock, const struct ipoption_config *config,
 		return (EOPNOTSUPP);
 	pcb = ipoption_group_find(IPOPTION_PCBINFO(config->family),
 	    config->group);
-	error = ipoption_resolve(pcb, config->ifname, filter);
+	error = ipoption_ifname_resolve(pcb, config->ifname, filter);
 	if (error != 0)
 		return (error);
 	if (IPOPTION_PCBINFO(config->family) == NULL &&
@@ -185,7 +181,7 @@ ipoption_join(struct ipoption_sock *sock, const struct ipoption_config *config,
 }
 
 static int
-ipoption_change(struct ipoption_sock *sock,
+ipoption_pcb_change(struct ipoption_sock *sock,
     const struct ipoption_config *config, struct ipoption_filter *filter)
 {
 	struct ipoption_pcb *pcb = sock->pcb;
@@ -194,7 +190,7 @@ ipoption_change(struct ipoption_sock *sock,
 	if (config->family != sock->config.family ||
 	    strcmp(config->group, pcb->group) != 0)
 		return (EBUSY);
-	error = ipoption_resolve(pcb, config->ifname, filter);
+	error = ipoption_ifname_resolve(pcb, config->ifname, filter);
 	if (error != 0)
 		return (error);
 	if (pcb->group[0] != '\0' &&
@@ -226,9 +222,9 @@ ipoption_configure(struct ipoption_sock *sock,
 	if (sock->closed)
 		error = ESHUTDOWN;
 	else if (sock->pcb == NULL)
-		error = ipoption_join(sock, config, &filter);
+		error = ipoption_pcb_join(sock, config, &filter);
 	else
-		error = ipoption_change(sock, config, &filter);
+		error = ipoption_pcb_change(sock, config, &filter);
 	if (error == 0) {
 		ipoption_sock_set(sock, config);
 		ipoption_pcbinfo_publish(sock->pcbinfo);
@@ -243,7 +239,7 @@ ipoption_configure(struct ipoption_sock *sock,
 }
 
 static void
-ipoption_leave(struct ipoption_sock *sock)
+ipoption_pcb_leave(struct ipoption_sock *sock)
 {
 	struct ipoption_pcbinfo *pcbinfo = sock->pcbinfo;
 	struct ipoption_pcb *pcb = sock->pcb;
@@ -282,7 +278,7 @@ void
 ipoption_shutdown(struct ipoption_sock *sock)
 {
 	sx_xlock(&ipoption_config_sx);
-	ipoption_leave(sock);
+	ipoption_pcb_leave(sock);
 	sx_xunlock(&ipoption_config_sx);
 }
 
@@ -305,12 +301,12 @@ void
 ipoption_detach(struct ipoption_sock *sock)
 {
 	sx_xlock(&ipoption_config_sx);
-	ipoption_leave(sock);
+	ipoption_pcb_leave(sock);
 	LIST_REMOVE(sock, all);
 	sx_xunlock(&ipoption_config_sx);
 }
 
-/* Fails while a file is open. If "final", none can be opened afterwards. */
+/* Fails while a socket is open. If "final", success also bars new ones. */
 int
 ipoption_quiesce(bool final)
 {
@@ -324,7 +320,7 @@ ipoption_quiesce(bool final)
 	return (error);
 }
 
-/* In the current VNET: the packets from one interface, or from all. */
+/* Evicts this VNET's packets from one interface, or from all if ifp is NULL. */
 static void
 ipoption_evict_packets(struct ifnet *ifp, bool now)
 {
@@ -335,7 +331,7 @@ ipoption_evict_packets(struct ifnet *ifp, bool now)
 
 	NET_EPOCH_ENTER(et);
 	for (family = 0; family < nitems(V_ipoption_pcbinfos); family++) {
-		pcbinfo = ipoption_pcbinfo_get(family);
+		pcbinfo = atomic_load_consume_ptr(&V_ipoption_pcbinfos[family]);
 		if (pcbinfo == NULL)
 			continue;
 		table = ipoption_table_get(pcbinfo);
@@ -346,9 +342,9 @@ ipoption_evict_packets(struct ifnet *ifp, bool now)
 	NET_EPOCH_EXIT(et);
 }
 
-/* Binds the PCBs that name an interface to it, or frees those that have it. */
+/* Binds PCBs to an interface that has their ifname, or unbinds them from it. */
 static void
-ipoption_rebind(struct ifnet *ifp, bool present)
+ipoption_pcbs_rebind(struct ifnet *ifp, bool present)
 {
 	struct ipoption_pcbinfo *pcbinfo;
 	struct ipoption_pcb *pcb;
@@ -376,10 +372,12 @@ ipoption_rebind(struct ifnet *ifp, bool present)
 	}
 }
 
-/* This may run under a driver's mutex, so the timers release the packets. */
+/* A driver's mutex may be held here, so the sockets' timers send packets on. */
 void
-ipoption_link_down(struct ifnet *ifp)
+ipoption_link_event(void *arg __unused, struct ifnet *ifp, int event)
 {
+	if (event != IFNET_EVENT_DOWN)
+		return;
 	CURVNET_SET_QUIET(if_getvnet(ifp));
 	ipoption_evict_packets(ifp, false);
 	CURVNET_RESTORE();
@@ -387,28 +385,30 @@ ipoption_link_down(struct ifnet *ifp)
 
 /* For an interface that is new, has come from another VNET, or is renamed. */
 void
-ipoption_link_arrive(struct ifnet *ifp)
+ipoption_link_arrival(void *arg __unused, struct ifnet *ifp)
 {
 	sx_xlock(&ipoption_config_sx);
 	CURVNET_SET_QUIET(if_getvnet(ifp));
-	ipoption_rebind(ifp, true);
+	ipoption_pcbs_rebind(ifp, true);
 	CURVNET_RESTORE();
 	sx_xunlock(&ipoption_config_sx);
 	ipoption_allmulti_update();
 }
 
 /*
- * An interface that departs is down already, so nothing new is queued for it,
- * and it stays usable until we return.
+ * A departing interface is already down, so no more of its packets are queued.
+ * It stays valid until we return, so those that are queued must leave now.
  */
 void
-ipoption_link_depart(struct ifnet *ifp)
+ipoption_link_departure(void *arg __unused, struct ifnet *ifp)
 {
-	/* The sx also waits for a socket that is letting its packets go. */
+	if ((if_getflags(ifp) & IFF_RENAMING) != 0)
+		return;
+	/* The lock also waits for a closing socket to release its packets. */
 	sx_xlock(&ipoption_config_sx);
 	CURVNET_SET_QUIET(if_getvnet(ifp));
 	ipoption_evict_packets(ifp, true);
-	ipoption_rebind(ifp, false);
+	ipoption_pcbs_rebind(ifp, false);
 	CURVNET_RESTORE();
 	sx_xunlock(&ipoption_config_sx);
 	NET_EPOCH_WAIT();
@@ -416,15 +416,15 @@ ipoption_link_depart(struct ifnet *ifp)
 
 /* Whether a socket wants the membership messages of an interface. */
 bool
-ipoption_link_overheard(struct ifnet *ifp)
+ipoption_link_wants_membership(struct ifnet *ifp)
 {
 	struct ipoption_pcbinfo *pcbinfo;
 	u_int family;
 
 	NET_EPOCH_ASSERT();
 	for (family = 0; family < nitems(V_ipoption_pcbinfos); family++) {
-		pcbinfo = ipoption_pcbinfo_get(family);
-		if (pcbinfo != NULL && ipoption_table_overhears(
+		pcbinfo = atomic_load_consume_ptr(&V_ipoption_pcbinfos[family]);
+		if (pcbinfo != NULL && ipoption_table_wants_membership(
 		    ipoption_table_get(pcbinfo), if_getindex(ifp)))
 			return (true);
 	}
@@ -442,6 +442,6 @@ ipoption_shutdown_vnet(struct vnet *vnet)
 	CURVNET_RESTORE();
 	LIST_FOREACH(sock, &ipoption_socks, all)
 		if (sock->vnet == vnet)
-			ipoption_leave(sock);
+			ipoption_pcb_leave(sock);
 	sx_xunlock(&ipoption_config_sx);
 }

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* Handing the records of a queue to a reader. */
+/* Reading records from a socket. */
 
 #include <sys/param.h>
 #include <sys/systm.h>
@@ -47,9 +47,9 @@ ipoption_record_move(struct ipoption_record *record, struct uio *uio)
 }
 
 /*
- * Moves up to "limit" records without waiting. Copying out may sleep, during
- * which the packet may expire, so each record goes through a buffer of the
- * reader's. It counts as read only once that has worked.
+ * Copies out up to "limit" records. Copying out may sleep, and the packet may
+ * expire meanwhile, so each record goes through the socket's bounce buffer. A
+ * packet counts as read only once its record has been copied out.
  */
 static int
 ipoption_sock_read(struct ipoption_sock *sock, struct uio *uio, u_int limit)
@@ -106,8 +106,8 @@ ipoption_sock_read(struct ipoption_sock *sock, struct uio *uio, u_int limit)
 }
 
 /*
- * Takes records, and if "wait" is set waits for the first. With none to be had
- * it returns EAGAIN, or ESHUTDOWN. An exchange also stops waiting for an event.
+ * Reads records; if "wait" is set, waits for the first. Returns EAGAIN or
+ * ESHUTDOWN if there is none. An exchange also stops waiting at an expiry.
  */
 int
 ipoption_receive(struct ipoption_sock *sock, struct uio *uio, u_int limit,

@@ -1,13 +1,12 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
 /*
- * Reassembly. The stack's own will not do: it is for the node's datagrams, by
- * default gives up after 16 fragments, and destroys them. Here they wait in a
- * socket as they came, so that they can take its fallback, and stay beside the
- * copy of the whole, so that they can be forwarded. A datagram counts as one
- * packet, once it is whole or given up.
+ * Reassembly, by the rules of common/fragment.h. The stack's own code is only
+ * for local datagrams, by default gives up after 16 fragments, and consumes
+ * them. We keep the fragments unchanged, beside a copy of the whole datagram,
+ * so that they can still be forwarded or take the fallback.
  *
- * All but ipoption_reass_add() is called with the socket locked, and leaves the
- * fragments that it gives up in a list for ipoption_sock_release().
+ * Except for ipoption_reass_add(), the caller has locked the socket, and passes
+ * the list of entries that were given up to ipoption_sock_release().
  */
 
 #include <sys/param.h>
@@ -18,7 +17,7 @@
 
 #include "ipoption_var.h"
 
-/* Where a waiting fragment's data is: in the datagram, and in itself. */
+/* A waiting fragment's range in the datagram, and the offset of its data. */
 #define	FRAGMENT_START(m)	((m)->m_pkthdr.PH_loc.sixteen[0])
 #define	FRAGMENT_END(m)		((m)->m_pkthdr.PH_loc.sixteen[1])
 #define	FRAGMENT_DATA_AT(m)	((m)->m_pkthdr.PH_loc.sixteen[2])
@@ -43,13 +42,6 @@ uint32_t
 ipoption_reass_hash(const struct ipoption_fragment_key *key)
 {
 	return (murmur3_32_hash(key, sizeof(*key), 0));
-}
-
-static void
-ipoption_reass_count(struct ipoption_sock *sock, uint64_t *cause)
-{
-	sock->stats.seen++;
-	(*cause)++;
 }
 
 static bool
@@ -89,7 +81,7 @@ ipoption_datagram_fall_back(struct ipoption_sock *sock,
 	datagram->entry = NULL;
 }
 
-/* It stays listed, so that the rest takes the fallback as it comes. */
+/* The datagram stays listed, so that later fragments take the fallback too. */
 static void
 ipoption_datagram_give_up(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram, uint64_t *cause,
@@ -113,7 +105,7 @@ ipoption_datagram_forget(struct ipoption_sock *sock,
 	free(datagram, M_IPOPTION);
 }
 
-/* Finds the fragment's datagram, or starts it, or counts the fragment alone. */
+/* Finds or starts the fragment's datagram. On failure, counts the fragment. */
 static struct ipoption_datagram *
 ipoption_datagram_find(struct ipoption_sock *sock,
     const struct ipoption_packet *packet,
@@ -129,7 +121,8 @@ ipoption_datagram_find(struct ipoption_sock *sock,
 		    sizeof(fragment->key)) == 0)
 			return (datagram);
 	if (!ipoption_link_alive(packet->ifp)) {
-		ipoption_reass_count(sock, &sock->stats.evicted);
+		sock->stats.seen++;
+		sock->stats.evicted++;
 		return (NULL);
 	}
 
@@ -152,13 +145,14 @@ ipoption_datagram_find(struct ipoption_sock *sock,
 			return (datagram);
 		cause = &sock->stats.queue_full;
 	}
-	ipoption_reass_count(sock, cause);
+	sock->stats.seen++;
+	(*cause)++;
 	free(entry, M_IPOPTION);
 	free(datagram, M_IPOPTION);
 	return (NULL);
 }
 
-/* Incomplete datagrams push out their own oldest, and leave half the queue. */
+/* Gives up the oldest datagrams until a new fragment is within the limits. */
 static void
 ipoption_reass_make_room(struct ipoption_sock *sock,
     const struct ipoption_datagram *keep, u_int charge,
@@ -191,7 +185,7 @@ ipoption_datagram_fit(const struct ipoption_datagram *datagram,
 	return (fit);
 }
 
-/* Keeps the packet's mbuf, or returns the counter of what prevents that. */
+/* Stores the fragment. Returns NULL, or the counter for why it could not. */
 static uint64_t *
 ipoption_datagram_keep(struct ipoption_sock *sock,
     struct ipoption_datagram *datagram, const struct ipoption_packet *packet,
@@ -211,7 +205,7 @@ ipoption_datagram_keep(struct ipoption_sock *sock,
 	datagram->charge += charge;
 	sock->datagram_bytes += charge;
 
-	/* A repeat stays for the fallback's sake, and covers nothing. */
+	/* A repeat is kept only for the fallback, so its range is empty. */
 	FRAGMENT_START(m) = fit == IPOPTION_FIT_NEW ? fragment->start : 0;
 	FRAGMENT_END(m) = fit == IPOPTION_FIT_NEW ? fragment->end : 0;
 	FRAGMENT_DATA_AT(m) = fragment->data_at;
@@ -225,7 +219,7 @@ ipoption_datagram_keep(struct ipoption_sock *sock,
 	return (NULL);
 }
 
-/* Makes the copy of the whole, unless that is too long or memory is short. */
+/* Joins the fragments into a copy. Fails if too long, or short of memory. */
 static bool
 ipoption_datagram_join(const struct ipoption_datagram *datagram,
     struct ipoption_packet *whole)
@@ -250,7 +244,7 @@ ipoption_datagram_join(const struct ipoption_datagram *datagram,
 		return (false);
 	}
 
-	/* No socket will have seen the bytes of a repeat. */
+	/* Drop repeats: they could carry bytes that no socket has seen. */
 	for (next = &packet->fragments; (m = *next) != NULL;) {
 		if (FRAGMENT_END(m) != 0) {
 			next = &m->m_nextpkt;
@@ -267,7 +261,7 @@ ipoption_datagram_join(const struct ipoption_datagram *datagram,
 	whole->flags |= IPOPTION_P_WHOLE;
 	whole->turn = UINT64_MAX;
 	ipoption_packet_classify(whole, NULL);
-	/* This is what told the sockets to wait for the datagram. */
+	/* Filters must see the protocol by which they chose the fragments. */
 	whole->cls.fragment_protocol = datagram->head.protocol;
 	return (true);
 }
@@ -305,7 +299,7 @@ ipoption_reass_add(struct ipoption_sock *sock,
 			fate = IPOPTION_TAKEN;
 	}
 
-	/* One that was given up ends too, and frees its identification. */
+	/* Forget a given-up datagram too, as its id may be used again. */
 	if (datagram != NULL && fit != IPOPTION_FIT_REPEAT &&
 	    ipoption_reassembly_add(&datagram->state, fragment)) {
 		if (datagram->entry != NULL &&
@@ -323,7 +317,7 @@ ipoption_reass_add(struct ipoption_sock *sock,
 	return (fate);
 }
 
-/* Since when the oldest datagram has waited; SBT_MAX if there is none. */
+/* When the oldest datagram began to wait; SBT_MAX if there is none. */
 sbintime_t
 ipoption_reass_oldest(struct ipoption_sock *sock)
 {

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* New packets, with the program's own header. */
+/* Sending a program's own packets, with the header that it gave. */
 
 #include <sys/param.h>
 #include <sys/systm.h>
@@ -14,34 +14,18 @@
 
 #include "ipoption_var.h"
 
-/* Consumes the mbuf. */
-static int
-ipoption_output(const struct ipoption_family *family, struct mbuf *m,
-    const struct ipoption_send *send)
-{
-	struct ifnet *ifp;
-
-	if (send->ifindex == 0)
-		return (family->send(m, send, NULL));
-	ifp = ifnet_byindex(send->ifindex);
-	if (ifp != NULL && ipoption_link_alive(ifp))
-		return (family->send(m, send, ifp));
-	m_freem(m);
-	return (ifp == NULL ? ENODEV : ENETDOWN);
-}
-
-/* Takes the packet's bytes from the uio, unless it fails first. */
+/* Reads the packet from the uio, unless the request itself is refused. */
 int
 ipoption_send(struct ipoption_sock *sock, const struct ipoption_send *send,
     struct uio *uio)
 {
 	struct epoch_tracker et;
 	const struct ipoption_family *family;
+	struct ifnet *ifp;
 	struct mbuf *m;
 	int error;
 
-	if ((send->flags & ~IPOPTION_S_ALL) != 0 ||
-	    send->ifindex > INT_MAX)
+	if ((send->flags & ~IPOPTION_S_ALL) != 0 || send->ifindex > INT_MAX)
 		return (EINVAL);
 	if (atomic_load_bool(&sock->closed))
 		return (ESHUTDOWN);
@@ -58,7 +42,13 @@ ipoption_send(struct ipoption_sock *sock, const struct ipoption_send *send,
 
 	CURVNET_SET(sock->vnet);
 	NET_EPOCH_ENTER(et);
-	error = ipoption_output(family, m, send);
+	ifp = send->ifindex != 0 ? ifnet_byindex(send->ifindex) : NULL;
+	if (send->ifindex == 0 || (ifp != NULL && ipoption_link_alive(ifp)))
+		error = family->send(m, send, ifp);
+	else {
+		m_freem(m);
+		error = ifp == NULL ? ENODEV : ENETDOWN;
+	}
 	NET_EPOCH_EXIT(et);
 	CURVNET_RESTORE();
 	if (error == 0) {

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
 /*
  * A socket's queue and counters. Packets are never sent on under the socket's
- * lock: they are collected under it, and released in the same epoch section.
+ * lock: they are collected under it, and sent on within the same epoch section.
  */
 
 #include <sys/param.h>
@@ -80,7 +80,7 @@ ipoption_sock_wakeup(struct ipoption_sock *sock)
 	KNOTE_LOCKED(&sock->select.si_note, 0);
 }
 
-/* Sets the timer for the next fallback. A verdict leaves it running. */
+/* Sets the timer for the next fallback. Verdicts do not bother to stop it. */
 static void
 ipoption_sock_schedule(struct ipoption_sock *sock)
 {
@@ -100,7 +100,7 @@ ipoption_sock_schedule(struct ipoption_sock *sock)
 	    sock, C_ABSOLUTE);
 }
 
-/* For something that begins to wait now, and so is due after all else. */
+/* For a packet queued just now: a timer that is already set is soon enough. */
 void
 ipoption_sock_start_timer(struct ipoption_sock *sock)
 {
@@ -121,7 +121,7 @@ ipoption_sock_set(struct ipoption_sock *sock,
 	mtx_unlock(&sock->mtx);
 }
 
-/* Whether the queue has room. If so, takes that from the jail's budget. */
+/* Whether the queue has room. If so, charges the bytes to the jail's budget. */
 bool
 ipoption_sock_reserve(struct ipoption_sock *sock, u_int charge)
 {
@@ -176,7 +176,7 @@ ipoption_sock_remove(struct ipoption_sock *sock, struct ipoption_entry *entry)
 	ipoption_sock_refund(sock, entry->charge);
 }
 
-/* Counts why an entry goes on, unless it cannot, for want of its interface. */
+/* Counts why an entry left; as evicted and lost if its interface is gone. */
 void
 ipoption_sock_count(struct ipoption_sock *sock,
     const struct ipoption_entry *entry, uint64_t *cause)
@@ -227,7 +227,7 @@ ipoption_sock_release(struct ipoption_sock *sock,
 	}
 }
 
-/* A copy that could not be made comes without an mbuf, to be counted. */
+/* Queues a packet, or counts why not. A NULL mbuf means that a copy failed. */
 enum ipoption_fate
 ipoption_sock_offer(struct ipoption_sock *sock,
     const struct ipoption_packet *packet)
@@ -344,7 +344,10 @@ ipoption_sock_timeout(void *arg)
 	CURVNET_RESTORE();
 }
 
-/* Lets go of what came in on an interface, or on any: now, or by the timer. */
+/*
+ * Evicts the packets from one interface, or from all if ifp is NULL. They take
+ * the fallback here if "now" is set, and otherwise from the timer.
+ */
 void
 ipoption_sock_evict(struct ipoption_sock *sock, struct ifnet *ifp, bool now)
 {
@@ -388,8 +391,8 @@ ipoption_sock_inherit(struct ipoption_sock *heir, struct ipoption_entry *entry)
 }
 
 /*
- * Empties the queue for good, into the rest of the group where it has room.
- * Packets that arrive meanwhile wait for our lock, and so stay in order.
+ * Closes the socket. Its packets go to the other members of its group, or take
+ * the fallback. New packets wait for our lock meanwhile, and so stay in order.
  */
 void
 ipoption_sock_close(struct ipoption_sock *sock,
@@ -414,7 +417,7 @@ ipoption_sock_close(struct ipoption_sock *sock,
 		}
 	}
 	ipoption_reass_close(sock, slot, &entries);
-	/* Only now: whoever sees this without the lock goes to an heir. */
+	/* Set last: packets that see it skip our lock and go to an heir. */
 	atomic_store_bool(&sock->closed, true);
 	ipoption_sock_wakeup(sock);
 	ipoption_sock_release(sock, &entries);

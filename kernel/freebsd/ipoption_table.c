@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
 /*
- * The option bitmaps and the PCB chains. They are built anew for each change of
- * configuration, so that a packet sees the old or the new, without locks.
+ * The option bitmaps and the PCB chains. Each change of configuration builds a
+ * new table, so the hooks need no lock: they see either the old one or the new.
  */
 
 #include <sys/param.h>
@@ -10,21 +10,18 @@
 #include "ipoption_var.h"
 
 static bool
-ipoption_bitmap_has(const struct ipoption_bitmap *map, u_int type)
-{
-	return ((map->word[type >> 6] >> (type & 63) & 1) != 0);
-}
-
-static bool
 ipoption_slot_in_chain(const struct ipoption_slot *slot, u_int chain)
 {
 	if (chain != IPOPTION_CHAIN_PROTOCOLS)
-		return (ipoption_bitmap_has(&slot->filter.chains, chain));
+		return (slot->filter.chains.word[chain / 64] >> chain % 64 & 1);
 	return ((slot->filter.flags &
 	    (IPOPTION_F_LISTEN | IPOPTION_F_MEMBERSHIP)) != 0);
 }
 
-/* Notes what an IP header may name, if the filter wants its packet for that. */
+/*
+ * Adds the protocols that a filter wants without an option. In IPv6 they may
+ * lie behind any extension header, so those are added too.
+ */
 static void
 ipoption_table_add_protocols(struct ipoption_table *table,
     const struct ipoption_filter *filter)
@@ -108,8 +105,6 @@ ipoption_table_build(const struct ipoption_pcbinfo *pcbinfo)
 void
 ipoption_table_free(struct ipoption_table *table)
 {
-	if (table == NULL)
-		return;
 	free(table->chains, M_IPOPTION);
 	free(table->socks, M_IPOPTION);
 	free(table, M_IPOPTION);
@@ -137,7 +132,7 @@ ipoption_slot_wants(const struct ipoption_slot *slot,
 	case IPOPTION_WANT_MEMBERSHIP:
 		return (ipoption_filter_wants_membership(filter, cls,
 		    packet->ifindex));
-	case IPOPTION_WANT_ANSWER:
+	case IPOPTION_WANT_LISTEN:
 		return ((filter->flags & IPOPTION_F_COPY) == 0 &&
 		    ipoption_filter_listens(filter, cls, packet->ifindex));
 	case IPOPTION_WANT_HOLD:
@@ -221,7 +216,8 @@ ipoption_table_next(const struct ipoption_table *table,
 
 /* Whether a socket wants the membership messages of that interface. */
 bool
-ipoption_table_overhears(const struct ipoption_table *table, u_int ifindex)
+ipoption_table_wants_membership(const struct ipoption_table *table,
+    u_int ifindex)
 {
 	const struct ipoption_filter *filter;
 	u_int at;
@@ -237,8 +233,8 @@ ipoption_table_overhears(const struct ipoption_table *table, u_int ifindex)
 }
 
 /*
- * The member, other than "leaver", that a flow goes to. It may close before it
- * can be locked.
+ * The open member, other than "leaver", that gets a flow. It may still close
+ * before the caller has locked it.
  */
 struct ipoption_sock *
 ipoption_slot_pick(const struct ipoption_slot *slot, uint32_t hash,

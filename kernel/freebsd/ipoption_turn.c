@@ -23,7 +23,7 @@ ipoption_offer(const struct ipoption_slot *slot,
 	return (fate);
 }
 
-/* One copy is made, for the first socket that wants it, and then shared. */
+/* Gives a copy to each PCB that wants one. They all share the same data. */
 void
 ipoption_copy(const struct ipoption_table *table,
     struct ipoption_packet *packet, enum ipoption_want want)
@@ -49,7 +49,7 @@ ipoption_copy(const struct ipoption_table *table,
 	m_freem(m);
 }
 
-/* The stack goes on with a local fragment, and we reassemble a copy of it. */
+/* The stack keeps a local fragment, so we reassemble from a copy of it. */
 void
 ipoption_copy_fragment(struct ipoption_packet *packet)
 {
@@ -72,9 +72,9 @@ ipoption_copy_fragment(struct ipoption_packet *packet)
 }
 
 /*
- * The socket in which a fragment waits for the rest. It is the oldest, so that
- * one that opens meanwhile splits no datagram. But if any would drop what stays
- * incomplete, it is the oldest of those.
+ * Picks the socket in which a fragment waits for the rest: the oldest, so that
+ * a socket that opens meanwhile does not get half of a datagram. Sockets whose
+ * fallback is to drop take precedence, so that no fragment gets past them.
  */
 static struct ipoption_sock *
 ipoption_reassembler(const struct ipoption_table *table,
@@ -99,7 +99,7 @@ ipoption_reassembler(const struct ipoption_table *table,
 	return (best);
 }
 
-/* A datagram that this fragment completes has its own round of turns. */
+/* If this fragment completes a datagram, that is offered to the sockets. */
 static __noinline enum ipoption_fate
 ipoption_reassemble(const struct ipoption_table *table,
     struct ipoption_packet *packet)
@@ -123,7 +123,7 @@ ipoption_reassemble(const struct ipoption_table *table,
 	return (fate);
 }
 
-/* Is asked only if a further socket wants the packet, which is rare. */
+/* Repeats the transit test after a replacement, if another socket wants it. */
 static bool
 ipoption_still_transit(struct ipoption_packet *packet)
 {
@@ -134,7 +134,7 @@ ipoption_still_transit(struct ipoption_packet *packet)
 	return (true);
 }
 
-/* Gives the intercepting sockets the turns that they have not had. */
+/* Offers the packet to each intercepting PCB that has not yet had its turn. */
 enum ipoption_fate
 ipoption_intercept(const struct ipoption_table *table,
     struct ipoption_packet *packet)
@@ -162,7 +162,7 @@ ipoption_intercept(const struct ipoption_table *table,
 	return (ipoption_reassemble(table, packet));
 }
 
-/* Sends a packet that has waited on to the next socket, or into the stack. */
+/* Passes a released packet to the next socket, or back to the stack. */
 void
 ipoption_continue(struct ipoption_packet *packet)
 {

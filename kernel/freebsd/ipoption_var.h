@@ -3,16 +3,15 @@
  * What the files of the FreeBSD module share.
  *
  * Locks, in the order in which they are taken:
- *   (d) the kernel's ifnet_detach_sxlock: the links that take all multicast
+ *   (d) the kernel's ifnet_detach_sxlock: the list in ipoption_allmulti.c
  *   (c) ipoption_config_sx: pcbinfos, PCBs and the publishing of tables
  *   (r) a socket's reader_sx: one reader at a time
- *   (p) a socket's mtx; only a member that leaves its group holds two
+ *   (s) a socket's mtx; only a member that leaves its group holds two
  *   (e) the network epoch, in which tables are read
  *
- * A packet either waits in a queue or is on its way inside one section of the
- * network epoch. So whoever has emptied the queues of something, and has then
- * waited for the epoch, knows that no packet refers to it any more. That is
- * what keeps a packet's pcbinfo and ingress interface valid.
+ * A packet holds no reference to its pcbinfo or its ingress interface. It is
+ * always in a queue or being handled within one epoch section, so before either
+ * goes away it is enough to evict the queued packets and wait for the epoch.
  */
 #ifndef _IPOPTION_VAR_H_
 #define	_IPOPTION_VAR_H_
@@ -39,24 +38,24 @@
 #define	IPOPTION_TAG_ORIGIN	1	/* destination before the firewalls */
 #define	IPOPTION_TAG_DECIDED	2	/* all sockets have had their turn */
 #define	IPOPTION_TAG_COPIED	3	/* was copied on its way out */
-#define	IPOPTION_TAG_ROUTED	(4 | MTAG_PERSISTENT)	/* routed multicast */
+#define	IPOPTION_TAG_ROUTED	(4 | MTAG_PERSISTENT)	/* ipoption_routed */
 
-/* Bytes at the start of ipoption_mbuf_alloc()'s chain that are in one piece. */
+/* ipoption_mbuf_alloc() keeps at least this many leading bytes contiguous. */
 #define	IPOPTION_HEAD_MAX	4096
 
 struct ipoption_pcbinfo;
 struct ipoption_sock;
 struct uio;
 
-/* A packet with all that is known of it. It is passed on by copying. */
+/* A packet and what we know about it. It is passed on by value. */
 struct ipoption_packet {
 	struct ipoption_class cls;
 	struct ipoption_pcbinfo *pcbinfo;
 	struct mbuf	*m;
-	struct mbuf	*fragments;	/* those that m was put together from */
-	struct ifnet	*ifp;		/* not to be used in a queued copy */
+	struct mbuf	*fragments;	/* what m was reassembled from */
+	struct ifnet	*ifp;		/* stale in a queued IPOPTION_P_COPY */
 	uint64_t	time_ns;
-	uint64_t	turn;		/* only older turns are left */
+	uint64_t	turn;		/* lower turns have yet to see it */
 	uint32_t	length;		/* m may also hold a link's trailer */
 	uint32_t	hash;
 	uint32_t	fragment_size;	/* of the longest, if reassembled */
@@ -66,18 +65,18 @@ struct ipoption_packet {
 	uint8_t		direction;
 	uint8_t		flags;
 #define	IPOPTION_P_COPY		0x01	/* needs no verdict */
-#define	IPOPTION_P_WHOLE	0x02	/* for the sockets that reassemble */
+#define	IPOPTION_P_WHOLE	0x02	/* a datagram that we reassembled */
 #define	IPOPTION_P_TRANSLATED	0x04	/* a firewall changed its destination */
-#define	IPOPTION_P_REFILTER	0x08	/* was changed into another flow */
-#define	IPOPTION_P_CHANGED	0x10	/* and may no longer be transit */
-#define	IPOPTION_P_FAILED	0x20	/* could not be readied for a wait */
+#define	IPOPTION_P_REFILTER	0x08	/* replaced by one of another flow */
+#define	IPOPTION_P_CHANGED	0x10	/* replaced, so perhaps not transit */
+#define	IPOPTION_P_FAILED	0x20	/* no memory to prepare it for a hold */
 };
 
-/* What has become of a packet that was offered. */
+/* The result of offering a packet to a socket. */
 enum ipoption_fate {
 	IPOPTION_PASS,		/* the caller is to send it on */
 	IPOPTION_DISCARD,	/* the caller is to free it */
-	IPOPTION_TAKEN,		/* it is no longer the caller's */
+	IPOPTION_TAKEN,		/* the socket owns it now */
 	IPOPTION_CLOSED,	/* the socket is shut down; ask another */
 };
 
@@ -91,25 +90,25 @@ struct ipoption_family {
 	u_int		netisr;
 	u_int		min_mtu;
 
-	/* Would it try to forward the packet? */
+	/* Would the node try to forward the packet? */
 	bool	(*is_transit)(const struct ipoption_packet *);
-	/* Is it multicast that the node has sent, and looped back? */
-	bool	(*is_echo)(struct mbuf *);
-	/* Would it answer the protocol as unknown, but for raw sockets? */
+	/* Is it a looped-back copy of multicast that the node sent? */
+	bool	(*is_looped_back)(struct mbuf *);
+	/* Do only raw sockets handle this protocol? */
 	bool	(*is_raw)(uint8_t);
-	/* Does its IPsec policy refuse the packet? */
-	bool	(*is_refused)(const struct mbuf *);
-	/* Does it listen to the destination, if that is a group? */
+	/* Does the inbound IPsec policy refuse the packet? */
+	bool	(*ipsec_refuses)(const struct mbuf *);
+	/* Is the destination unicast, or a group that the node receives? */
 	bool	(*is_local)(const struct ipoption_packet *);
-	/* Is it the node's answer, made from a question's mbuf? Optional. */
-	bool	(*is_answer)(const struct mbuf *);
-	/* Turns the header of a copy into what it would be on the wire. */
+	/* Is it the node's own ICMP reply? NULL for IPv6. */
+	bool	(*is_icmp_reply)(const struct mbuf *);
+	/* Gives the header of a copy the form that it has on the wire. */
 	void	(*externalize)(uint8_t *);
-	/* Consumes the packet's mbuf, and returns a list. */
+	/* Consumes the packet's mbuf, and returns a list of fragments. */
 	struct mbuf *(*refragment)(const struct ipoption_packet *);
 	/* Does what the input routine does after its pfil hooks. */
 	void	(*resume)(struct mbuf *, bool);
-	/* Consumes the mbuf. */
+	/* Sends a program's own packet. Always consumes the mbuf. */
 	int	(*send)(struct mbuf *, const struct ipoption_send *,
 		    struct ifnet *);
 };
@@ -149,24 +148,24 @@ struct ipoption_sock {
 	LIST_ENTRY(ipoption_sock) all;		/* (c) */
 	LIST_ENTRY(ipoption_sock) member;	/* (c) */
 	struct ipoption_pcb *pcb;		/* (c) */
-	struct ipoption_pcbinfo *pcbinfo;	/* (c), or (p) with entries */
+	struct ipoption_pcbinfo *pcbinfo;	/* (c), or (s) with packets */
 
-	struct ipoption_config config;		/* (c) and (p) to write */
-	bool		closed;			/* (c) and (p) to write */
-	bool		expired;		/* (p) and not reported */
-	bool		sleeping;		/* (p) a reader waits */
-	struct ipoption_limiter limiter;	/* (p) */
-	struct ipoption_stats stats;		/* (p) */
-	struct ipoption_entries unread;		/* (p) held ones and copies */
-	struct ipoption_held held;		/* (p) read or not, by id */
-	struct ipoption_entries evicted;	/* (p) due for the fallback */
-	struct ipoption_datagrams datagrams;	/* (p) incomplete, by age */
-	u_int		datagram_count;		/* (p) */
-	u_int		datagram_bytes;		/* (p) */
-	uint64_t	last_id;		/* (p) */
-	uint64_t	shown_id;		/* (p) last given to a reader */
-	struct callout	timer;			/* (p) */
-	struct selinfo	select;			/* (p) */
+	struct ipoption_config config;		/* (c) and (s) to write */
+	bool		closed;			/* (c) and (s) to write */
+	bool		expired;		/* (s) an expiry to report */
+	bool		sleeping;		/* (s) a reader waits */
+	struct ipoption_limiter limiter;	/* (s) */
+	struct ipoption_stats stats;		/* (s) */
+	struct ipoption_entries unread;		/* (s) held ones and copies */
+	struct ipoption_held held;		/* (s) read or not, by id */
+	struct ipoption_entries evicted;	/* (s) due for the fallback */
+	struct ipoption_datagrams datagrams;	/* (s) incomplete, by age */
+	u_int		datagram_count;		/* (s) */
+	u_int		datagram_bytes;		/* (s) */
+	uint64_t	last_id;		/* (s) */
+	uint64_t	shown_id;		/* (s) last given to a reader */
+	struct callout	timer;			/* (s) */
+	struct selinfo	select;			/* (s) */
 
 	struct sx	reader_sx;
 	uint8_t		*record;		/* (r) bounce buffer */
@@ -181,17 +180,17 @@ struct ipoption_slot {
 	u_int		count;
 };
 
-/* The chain, beside those of the types, of LISTEN and MEMBERSHIP. */
+/* The extra chain, of the PCBs with LISTEN or MEMBERSHIP. */
 #define	IPOPTION_CHAIN_PROTOCOLS	256
 
-/* The sockets of a pcbinfo at one moment. A table never changes. */
+/* A snapshot of a pcbinfo's PCBs. It is replaced, never changed. */
 struct ipoption_table {
 	struct ipoption_bitmap transit;	/* option types that someone wants */
-	struct ipoption_bitmap local;	/* and in local packets */
-	uint32_t	protocols[8];	/* next headers that need no option */
+	struct ipoption_bitmap local;	/* those wanted in local packets too */
+	uint32_t	protocols[8];	/* wanted even without an option */
 	struct ipoption_sock **socks;
 	u_int		sock_count;
-	/* Type t has the PCB chain from chains[chain_at[t]] to the next's. */
+	/* The chain of type t is chains[chain_at[t] .. chain_at[t + 1] - 1]. */
 	struct ipoption_slot **chains;
 	u_int		chain_at[IPOPTION_CHAIN_PROTOCOLS + 2];
 	struct ipoption_slot slots[];
@@ -200,22 +199,22 @@ struct ipoption_table {
 /* Which sockets ipoption_table_next() looks for. */
 enum ipoption_want {
 	IPOPTION_WANT_COPY,		/* take a copy of this packet */
-	IPOPTION_WANT_MEMBERSHIP,	/* take one, as it arrives on a link */
-	IPOPTION_WANT_ANSWER,		/* answer it in the node's place */
+	IPOPTION_WANT_MEMBERSHIP,	/* copy it as IGMP or MLD on a link */
+	IPOPTION_WANT_LISTEN,		/* handle its protocol for the node */
 	IPOPTION_WANT_HOLD,		/* intercept it as it is */
 	IPOPTION_WANT_REASSEMBLY,	/* wait for this fragment's datagram */
 };
 
 #define	IPOPTION_HOOKS	4
 
-/* The PCBs of one family in one VNET. It is there, and hooked, while any is. */
+/* The PCBs of one family in one VNET. It exists only while there are any. */
 struct ipoption_pcbinfo {
 	struct ipoption_table *table;		/* (e) */
 	const struct ipoption_family *family;
 	LIST_HEAD(, ipoption_pcb) pcbs;	/* (c) */
 	pfil_hook_t	hooks[IPOPTION_HOOKS];	/* (c) */
 	bool		jailed;
-	u_long		pinned;			/* bytes, if jailed; atomic */
+	u_long		pinned;			/* queued bytes, if jailed */
 	struct ipoption_sock *local;		/* reassembles local copies */
 };
 
@@ -246,10 +245,10 @@ int	ipoption_configure(struct ipoption_sock *,
 	    const struct ipoption_config *);
 void	ipoption_shutdown(struct ipoption_sock *);
 void	ipoption_shutdown_vnet(struct vnet *);
-void	ipoption_link_down(struct ifnet *);
-void	ipoption_link_arrive(struct ifnet *);
-void	ipoption_link_depart(struct ifnet *);
-bool	ipoption_link_overheard(struct ifnet *);
+void	ipoption_link_event(void *, struct ifnet *, int);
+void	ipoption_link_arrival(void *, struct ifnet *);
+void	ipoption_link_departure(void *, struct ifnet *);
+bool	ipoption_link_wants_membership(struct ifnet *);
 int	ipoption_quiesce(bool);
 
 /* ipoption_allmulti.c */
@@ -275,7 +274,7 @@ struct ipoption_table *ipoption_table_build(const struct ipoption_pcbinfo *);
 void	ipoption_table_free(struct ipoption_table *);
 const struct ipoption_slot *ipoption_table_next(const struct ipoption_table *,
 	    const struct ipoption_packet *, enum ipoption_want, uint64_t);
-bool	ipoption_table_overhears(const struct ipoption_table *, u_int);
+bool	ipoption_table_wants_membership(const struct ipoption_table *, u_int);
 struct ipoption_sock *ipoption_slot_pick(const struct ipoption_slot *, uint32_t,
 	    const struct ipoption_sock *);
 
@@ -336,12 +335,13 @@ int	ipoption_mbuf_get(struct uio *, u_int, u_int, struct mbuf **);
 void	ipoption_mbuf_copy(struct mbuf *, u_int, const struct mbuf *, u_int,
 	    u_int);
 const uint8_t *ipoption_mbuf_view(const struct mbuf *, u_int, void **);
+bool	ipoption_mbuf_is_steered(struct mbuf *);
 bool	ipoption_mbuf_own(struct mbuf **);
 u_int	ipoption_mbuf_charge(const struct mbuf *);
 void	ipoption_mbuf_free_list(struct mbuf *);
 void	ipoption_uio_skip(struct uio *, size_t);
 
-/* The configured family; IPv4 until there is one. */
+/* The socket's IP version, which is 4 until it is configured. */
 static inline u_int
 ipoption_sock_version(struct ipoption_sock *sock)
 {
@@ -349,10 +349,9 @@ ipoption_sock_version(struct ipoption_sock *sock)
 }
 
 static inline struct ipoption_table *
-ipoption_table_get(const struct ipoption_pcbinfo *pcbinfo)
+ipoption_table_get(struct ipoption_pcbinfo *pcbinfo)
 {
-	return ((struct ipoption_table *)atomic_load_acq_ptr(
-	    __DECONST(uintptr_t *, &pcbinfo->table)));
+	return (atomic_load_consume_ptr(&pcbinfo->table));
 }
 
 #endif /* !_IPOPTION_VAR_H_ */

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
-/* What a program writes: verdicts, and in an exchange new packets too. */
+/* What a program writes: verdicts and, in an exchange, packets to send. */
 
 #include <sys/param.h>
 #include <sys/systm.h>
@@ -14,7 +14,7 @@
 
 #include "ipoption_var.h"
 
-/* Takes the replacement from the uio. Fails with ENOENT if it is late. */
+/* Reads any replacement from the uio. Fails with ENOENT for a late verdict. */
 static int
 ipoption_verdict_apply(struct ipoption_sock *sock,
     const struct ipoption_verdict *verdict, struct uio *uio)
@@ -54,8 +54,8 @@ ipoption_verdict_apply(struct ipoption_sock *sock,
 }
 
 /*
- * Takes the rest of a batched send, whose head has been read, from an exchange.
- * "blocked" is the set of lanes in which a send has found no room.
+ * Reads and performs a batched send, whose head has been read. Once a send has
+ * found no room, its lane is "blocked", so that later ones do not overtake it.
  */
 static int
 ipoption_batch_send(struct ipoption_sock *sock,
@@ -99,8 +99,8 @@ ipoption_batch_send(struct ipoption_sock *sock,
 }
 
 /*
- * For write(), or for the exchange x. On failure, uio_resid still includes the
- * verdict that was refused.
+ * Applies a batch, from an exchange or, if x is NULL, from write(). On failure,
+ * uio_resid still includes the entry that was refused.
  */
 int
 ipoption_verdicts_apply(struct ipoption_sock *sock, struct uio *uio,
