@@ -117,13 +117,15 @@ static void pf_unloaded(void) {
     CHECK(write(channel[1], "", 1) == 1 && read(channel[1], &byte, 1) == 1);
     reinject(fd, held);
     SAME(await(B), forwarded(held));
+    CHECK(write(channel[1], "", 1) == 1 && read(channel[1], &byte, 1) == 1);
     _exit(0);
   }
   close(channel[1]);
   CHECK(read(track(channel[0]), &byte, 1) == 1 && kldunload(kldfind("pf.ko")) == 0);
-  CHECK(write(channel[0], "", 1) == 1);
+  CHECK(write(channel[0], "", 1) == 1 && read(channel[0], &byte, 1) == 1);
+  // The router's jail must outlive this: loading pf while a VNET is destroyed panics the kernel.
+  CHECK(kldload("pf") > 0 && write(channel[0], "", 1) == 1);
   join(router);
-  CHECK(kldload("pf") > 0);
 }
 
 // Far more than an epair's queue takes.
