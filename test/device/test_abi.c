@@ -26,8 +26,7 @@ static void info_and_versions(void) {
   struct ipoption_info info;
   memset(&info, 0xff, sizeof(info));
   CHECK(ioctl(fd, IPOPTION_IOC_GET_INFO, &info) == 0);
-  struct ipoption_info expected = {
-      IPOPTION_ABI_VERSION, 1, IPOPTION_F_ALL, IPOPTION_HAS_ALL, {0}};
+  struct ipoption_info expected = {IPOPTION_ABI_VERSION, 1, IPOPTION_F_ALL, IPOPTION_HAS_ALL, {0}};
   CHECK(memcmp(&info, &expected, sizeof(info)) == 0);
 
   struct ipoption_config config = CONFIG();
