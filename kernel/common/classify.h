@@ -45,7 +45,7 @@
 #define IPOPTION_C_LATER	0x0800	/* a fragment other than the first */
 #define IPOPTION_C_MALFORMED	0x2000	/* the walk ended at a bad option */
 
-/* Bytes of the transport layer that tell RTCP: a UDP header and two more. */
+/* Bytes of the transport layer that identify RTCP: a UDP header and two more. */
 #define IPOPTION_PEEK		10
 
 struct ipoption_bitmap {
@@ -63,7 +63,7 @@ struct ipoption_class {
 	uint32_t ports;		/* of unfragmented TCP and UDP; otherwise 0 */
 	uint16_t alert;
 	uint8_t protocol;
-	uint8_t fragment_protocol;	/* the one that every fragment names */
+	uint8_t fragment_protocol;	/* the protocol that every fragment names */
 };
 
 static inline uint32_t ipoption_get16(const uint8_t *at)
@@ -139,7 +139,7 @@ static inline void ipoption_walk(const uint8_t *ip, uint32_t end, uint32_t famil
 	}
 }
 
-/* Step one for a packet without options, which only LISTEN and MEMBERSHIP select. */
+/* Step one for a packet without options, which only F_LISTEN and F_MEMBERSHIP select. */
 static inline void ipoption_walk_none(struct ipoption_class *cls)
 {
 	ipoption_walk((const uint8_t *)"", 0, 4, cls);
@@ -147,8 +147,8 @@ static inline void ipoption_walk_none(struct ipoption_class *cls)
 }
 
 /*
- * Steps over IPv6 extension headers. Where they are cut short, .protocol names
- * the one that is. Returns the offset that the walk would like to reach.
+ * Skips IPv6 extension headers, and returns the offset behind them, which may lie past @size. If
+ * one of them is cut short, .protocol names it.
  */
 static inline uint32_t ipoption_skip_extensions(const uint8_t *ip, uint32_t size,
 						struct ipoption_class *cls)
@@ -262,7 +262,7 @@ static inline int ipoption_classify(const uint8_t *ip, uint32_t size, uint32_t f
 	return 1;
 }
 
-/* The same for all packets of one flow: addresses, protocol and ports. */
+/* Picks a flow's member in a group. It covers the addresses, the protocol and .ports. */
 static inline uint32_t ipoption_flow_hash(const uint8_t *ip, uint32_t family,
 					  const struct ipoption_class *cls)
 {
@@ -278,8 +278,8 @@ static inline uint32_t ipoption_flow_hash(const uint8_t *ip, uint32_t family,
 }
 
 /*
- * A flow goes to the member of a group with the highest rank (rendezvous
- * hashing), so only a leaver's own flows move when it leaves.
+ * A flow goes to the member of a group with the highest rank (rendezvous hashing), so when a member
+ * leaves, only its own flows move.
  */
 static inline uint64_t ipoption_flow_rank(uint32_t hash, uint64_t member)
 {

@@ -10,8 +10,8 @@
 
 /* The part of a configuration that selects packets. */
 struct ipoption_filter {
-	struct ipoption_bitmap types;	/* wanted outright */
-	struct ipoption_bitmap chains;	/* those, and router alert for RSVP and RTCP */
+	struct ipoption_bitmap types;	/* option types that match by themselves */
+	struct ipoption_bitmap chains;	/* .types, plus router alert for RSVP and RTCP */
 	uint32_t flags;
 	uint32_t ifindex;
 	uint32_t protocols[8];
@@ -82,8 +82,8 @@ static inline int ipoption_config_valid(const struct ipoption_config *config)
 }
 
 /*
- * Writes every byte, and the struct has no padding: two filters compare as memory.
- * With IFNAME the caller keeps .ifindex current.
+ * Writes every byte, and the struct has no padding, so memcmp() can compare two filters. With
+ * IPOPTION_F_IFNAME the caller keeps .ifindex up to date.
  */
 static inline void ipoption_filter_init(struct ipoption_filter *filter,
 					const struct ipoption_config *config)
@@ -167,7 +167,7 @@ static inline int ipoption_filter_listens(const struct ipoption_filter *filter,
 	       ipoption_filter_on_link(filter, ifindex);
 }
 
-/* Whether a packet that the node receives (IPOPTION_IN) or sends is copied, once in all. */
+/* Whether a local packet is copied, unless it was already as a membership message. */
 static inline int ipoption_filter_copies_local(const struct ipoption_filter *filter,
 					       const struct ipoption_class *cls,
 					       uint32_t ifindex, uint32_t direction)
@@ -206,7 +206,7 @@ static inline int ipoption_filter_reassembles(const struct ipoption_filter *filt
 	       ipoption_filter_admits(filter, cls, ifindex);
 }
 
-/* A rate limit, as the time at which the bucket will be full again. */
+/* A token bucket, stored as the time at which it will be full again. */
 struct ipoption_limiter {
 	uint64_t interval_ns;	/* 0 for no limit */
 	uint64_t depth_ns;

@@ -25,8 +25,8 @@
 #define IPOPTION_FRAGMENTS_MAX	256U	/* of one datagram, repeats included */
 
 /*
- * The same for all fragments of one datagram. It has no padding: two keys compare as memory.
- * The ingress is part of it, so that no bytes pass the forwarding rules as another link's.
+ * Names a datagram. It has no padding, so memcmp() can compare two keys. It includes the ingress
+ * link, or data from one link could pass the forwarding rules as part of another link's datagram.
  */
 struct ipoption_fragment_key {
 	uint8_t addresses[32];
@@ -38,8 +38,8 @@ struct ipoption_fragment_key {
 
 struct ipoption_fragment {
 	struct ipoption_fragment_key key;
-	uint32_t start, end;	/* of its data in the datagram; equal if it fits nowhere */
-	uint32_t header_size;	/* what it repeats, without IPv6's fragment header */
+	uint32_t start, end;	/* of its data in the datagram; equal if it is invalid */
+	uint32_t header_size;	/* of the headers before IPv6's fragment header or the data */
 	uint32_t data_at;
 	uint32_t next_at;	/* IPv6: the byte that names the fragment header */
 	uint8_t protocol;
@@ -77,10 +77,9 @@ static inline struct ipoption_chain ipoption_chain_walk(const uint8_t *ip, uint3
 }
 
 /*
- * Reads a packet of @length bytes, of which the first @size are at @ip: the fixed header at
- * least, and in IPv6 all up to the end of the fragment header, as ipoption_inspect() asks.
- * Writes every byte of the key. Returns 0 if it cannot be part of a datagram; it then
- * contradicts the one that its key names.
+ * Reads a packet of @length bytes, of which the first @size are at @ip: at least the fixed header,
+ * and in IPv6 all up to the end of the fragment header. Writes every byte of the key. Returns 0 for
+ * an invalid fragment, which then contradicts the datagram that its key names.
  */
 static inline int ipoption_fragment_parse(const uint8_t *ip, uint32_t size, uint32_t length,
 					  uint32_t family, struct ipoption_fragment *fragment)
@@ -122,7 +121,7 @@ static inline int ipoption_fragment_parse(const uint8_t *ip, uint32_t size, uint
 	return 1;
 }
 
-/* What has come of a datagram. It starts as zeros. */
+/* How much of a datagram has arrived. It starts as zeros. */
 struct ipoption_reassembly {
 	uint32_t received;	/* bytes of data */
 	uint32_t reach;		/* where the furthest fragment ends */
@@ -146,7 +145,7 @@ static inline enum ipoption_fit ipoption_reassembly_fit(const struct ipoption_re
 							    IPOPTION_FIT_CONTRADICTION;
 }
 
-/* The second, against each fragment that has come, for as long as the answer is NEW. */
+/* The second test, against each waiting fragment, for as long as the answer is NEW. */
 static inline enum ipoption_fit ipoption_fragment_fit(const struct ipoption_fragment *fragment,
 						      uint32_t start, uint32_t end)
 {
@@ -185,8 +184,8 @@ static inline int ipoption_reassembly_add(struct ipoption_reassembly *state,
 }
 
 /*
- * Makes a packet of the @first fragment's header_size bytes and all the data behind them,
- * @size bytes together. Returns 0 if that is too long to be one.
+ * Fixes the headers of a joined datagram: at @ip are the @first fragment's header_size bytes and
+ * then all the data, @size bytes together. Returns 0 if that is too long for a packet.
  */
 static inline int ipoption_reassembly_finish(uint8_t *ip, uint32_t size, uint32_t family,
 					     const struct ipoption_fragment *first)

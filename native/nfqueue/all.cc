@@ -1,6 +1,5 @@
-// What the addon and the guardian share, as one translation unit. Most of the time to compile each
-// file goes to the standard library's headers, and the work for each packet can be inlined this
-// way.
+// The files that the addon and the guardian share, as one translation unit. The standard library's
+// headers are then compiled once, and the work for each packet can be inlined across files.
 #include <net/if.h>
 #include <netinet/in.h>
 // Those two must precede the kernel's headers.
@@ -11,16 +10,16 @@
 #include "netlink/queue.cc"
 #include "packets/changes.cc"
 #include "packets/connections.cc"
-#include "packets/custody.cc"
+#include "packets/departures.cc"
+#include "packets/dummy_sockets.cc"
 #include "packets/fragments.cc"
 #include "packets/ledger.cc"
 #include "packets/output.cc"
-#include "packets/pcb.cc"
-#include "packets/pcb_fragments.cc"
-#include "packets/pcb_verdicts.cc"
-#include "packets/reception.cc"
+#include "packets/pipeline.cc"
+#include "packets/pipeline_fragments.cc"
+#include "packets/pipeline_verdicts.cc"
 #include "packets/reentry.cc"
-#include "packets/repeats.cc"
+#include "packets/revisits.cc"
 #include "packets/transit.cc"
 #include "process/line.cc"
 #include "process/privilege.cc"

@@ -10,9 +10,9 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 
+#include "packets/dummy_sockets.h"
 #include "packets/output.h"
-#include "packets/pcb.h"
-#include "packets/reception.h"
+#include "packets/pipeline.h"
 #include "process/guardian_link.h"
 #include "process/privilege.h"
 #include "process/worker.h"
@@ -20,9 +20,9 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// How long the worker leaves new packets to the reader, at the most.
+// A tick is how long the worker leaves new packets in the kernel for the reader to take.
 constexpr uint64_t kLongestTick = 5 * kMillisecond;
-// Batches in one Exchange, so that packets that are turned away cannot keep the reader for ever.
+// A limit, so that a flood of unwanted packets cannot keep the reader in one Exchange for ever.
 constexpr int kBatchesPerExchange = 4;
 
 class Nfqueue final : public Backend {
@@ -37,13 +37,15 @@ class Nfqueue final : public Backend {
   Status CheckReplacement(Entry verdict) override;
   Status Exchange(ipoption_exchange& exchange, Refusals& refusals) override;
   Status GetStats(ipoption_stats& stats) override;
-  void Shutdown() override;
+  void Shutdown() override {
+    if (worker_.running()) worker_.Finish([this] { Stop(); });
+  }
 
  private:
-  // On the worker.
-  Status Apply(const ipoption_config& config);
+  // These run on the worker thread.
+  Status ConfigureOnWorker(const ipoption_config& config);
   Status Prepare(const ipoption_config& config);
-  void UpdateReception();
+  void UpdateDummySockets();
   void FlushOnWorker();
   void Wait();
   void Attend();
@@ -54,7 +56,7 @@ class Nfqueue final : public Backend {
               std::unique_lock<std::mutex>& lock);
   bool FlushOnReader();
   void Signal(bool regardless = false);
-  void LeaveReader();
+  void EndReaderCall();
   uint64_t tick() const { return std::min(kLongestTick, config_.hold_ms * kMillisecond / 8); }
 
   Fd ready_;   // epoll, over the queue and signal_
@@ -65,10 +67,10 @@ class Nfqueue final : public Backend {
   uint64_t sent_ = 0;
   bool reader_privileged_ = true;
 
-  // The worker's own.
+  // Only the worker thread uses these.
   GuardianLink guardian_;
   const uint64_t name_ = Random();
-  Reception reception_;
+  DummySockets dummy_sockets_;
   enum { kPackets, kLinks, kIpsec, kGuardian, kTasks };  // in watched_
   std::vector<pollfd> watched_;
   uint64_t tick_at_ = kNever;
@@ -80,7 +82,7 @@ class Nfqueue final : public Backend {
   IpsecPolicies ipsec_;
   Reentry reentry_;
   Ledger ledger_;
-  Pcb pcb_{{queue_, links_, reentry_, ledger_, ipsec_}};
+  Pipeline pipeline_{{queue_, links_, reentry_, ledger_, ipsec_}};
   ipoption_config config_ = {};  // family is 0 until there is one
   uint64_t worker_wakes_at_ = kNever;
   bool reader_caught_up_ = false;  // since the worker last looked
@@ -91,7 +93,7 @@ class Nfqueue final : public Backend {
 Status Nfqueue::Open() {
   Status status = CheckAccess();
   if (status.ok()) status = queue_.Open();
-  if (status.ok()) status = pcb_.Open();
+  if (status.ok()) status = pipeline_.Open();
   if (!status.ok()) return status;
 
   if (!(ready_ = Fd(epoll_create1(EPOLL_CLOEXEC)))) return Failed("epoll_create1");
@@ -129,11 +131,11 @@ Status Nfqueue::Configure(const ipoption_config& config) {
     if ((config.flags ^ config_.flags) & IPOPTION_F_COPY) return Refused("mode");
   }
   Status status;
-  worker_.Run([&] { status = Apply(config); });
+  worker_.Run([&] { status = ConfigureOnWorker(config); });
   return status;
 }
 
-// For the first configuration.
+// Opens all that depends on the first configuration.
 Status Nfqueue::Prepare(const ipoption_config& config) {
   links_ = {};
   Status status = output_.Open(config.family);
@@ -148,7 +150,7 @@ Status Nfqueue::Prepare(const ipoption_config& config) {
   return status;
 }
 
-Status Nfqueue::Apply(const ipoption_config& config) {
+Status Nfqueue::ConfigureOnWorker(const ipoption_config& config) {
   Features features;
   Status status = ProbeFeatures(config.family, features);
   if (status.ok()) status = CheckFeatures(features, config, queue_.log_group());
@@ -156,17 +158,17 @@ Status Nfqueue::Apply(const ipoption_config& config) {
 
   std::lock_guard lock(mutex_);
   if (config_.family) {
-    pcb_.Drain();  // what came under the old configuration is judged by it
+    pipeline_.Drain();  // what came under the old configuration is judged by it
     links_.Update();
   } else {
     if (status = Prepare(config); !status.ok()) return status;
-    pcb_.Configure(config, features);  // the queue is ready before the first packet
+    pipeline_.Configure(config, features);  // the queue is ready before the first packet
   }
   LinkChoice link;
   ipoption_filter filter;
   ipoption_filter_init(&filter, &config);
   status = links_.Resolve(config, link);
-  if (status.ok()) status = reception_.Prepare(filter);
+  if (status.ok()) status = dummy_sockets_.Prepare(filter);
   if (status.ok() && (config.flags & IPOPTION_F_LISTEN || !(config.flags & IPOPTION_F_COPY))) {
     status = ipsec_.Open(config.family);
     ipsec_.Update();
@@ -179,36 +181,36 @@ Status Nfqueue::Apply(const ipoption_config& config) {
     config_ = config;
     links_.Select(link);
     RememberFeatures(config.family, guardian_.reply().features);
-    pcb_.Configure(config, guardian_.reply().features);
-    pcb_.Place(guardian_.reply().tag, link.ifindex);
-    pcb_.Flush();
+    pipeline_.Configure(config, guardian_.reply().features);
+    pipeline_.SetTurn(guardian_.reply().tag, link.ifindex);
+    pipeline_.Flush();
   }
-  UpdateReception();
+  UpdateDummySockets();
   return status;
 }
 
-void Nfqueue::UpdateReception() {
+void Nfqueue::UpdateDummySockets() {
   ipoption_filter filter;
   ipoption_filter_init(&filter, &config_);
-  reception_.Update(filter, links_);
-  worker_.KeepNetRaw(reception_.listens());
+  dummy_sockets_.Update(filter, links_);
+  worker_.KeepNetRaw(dummy_sockets_.listens());
 }
 
 Status Nfqueue::CheckReplacement(Entry verdict) {
   std::lock_guard lock(mutex_);
-  return pcb_.CheckReplacement(verdict->id, {PacketOf(verdict), verdict->length});
+  return pipeline_.CheckReplacement(verdict->id, {PacketOf(verdict), verdict->length});
 }
 
 Status Nfqueue::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
   std::unique_lock lock(mutex_);
-  pcb_.TakeLate();  // those were of earlier calls
+  pipeline_.TakeLate();  // late verdicts of earlier calls do not count for this one
   // Verdicts reach the kernel together, and a send must not overtake a packet that they forward.
-  bool forwarding = pcb_.has_verdicts();
+  bool forwarding = pipeline_.has_verdicts();
   const Entry end = EntryAt(exchange.verdicts + exchange.verdicts_size);
   for (Entry entry = EntryAt(exchange.verdicts); entry < end; entry = After(entry)) {
     Status status;
     if (!AsSend(entry)) {
-      status = pcb_.Apply(*entry, {PacketOf(entry), entry->length}, exchange.late);
+      status = pipeline_.Apply(*entry, {PacketOf(entry), entry->length}, exchange.late);
       forwarding |= entry->verdict == IPOPTION_REINJECT;
     } else if (refusals.Blocks(entry)) {
       status = {EAGAIN, "sendmsg"};
@@ -220,25 +222,26 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
 
   if (exchange.records_size && !shut_down_) {
     FlushOnReader();
-    Room room = {reinterpret_cast<uint8_t*>(exchange.records), exchange.records_size,
-                 exchange.max_records ? exchange.max_records : UINT32_MAX};
-    pcb_.Read(room);
+    RecordSpace out = {reinterpret_cast<uint8_t*>(exchange.records), exchange.records_size,
+                       exchange.max_records ? exchange.max_records : UINT32_MAX};
+    pipeline_.Read(out);
     bool empty = false, fresh = false;
-    for (int i = 0; i < kBatchesPerExchange && !empty && room.records && !pcb_.has_records(); i++) {
-      empty = pcb_.Receive(&room);
+    for (int i = 0; i < kBatchesPerExchange && !empty && out.records && !pipeline_.has_records();
+         i++) {
+      empty = pipeline_.Receive(&out);
       // Under steady load, a reader that keeps up may never find the queue empty.
-      fresh = empty || pcb_.lag() < tick();
+      fresh = empty || pipeline_.lag() < tick();
     }
-    reader_caught_up_ |= fresh && !pcb_.has_records();
-    exchange.filled = exchange.records_size - room.bytes;
-    if (!exchange.filled && pcb_.has_records()) exchange.events |= IPOPTION_EV_TOO_SMALL;
+    reader_caught_up_ |= fresh && !pipeline_.has_records();
+    exchange.filled = exchange.records_size - out.bytes;
+    if (!exchange.filled && pipeline_.has_records()) exchange.events |= IPOPTION_EV_TOO_SMALL;
     if (!empty) exchange.events |= IPOPTION_EV_MORE;
   }
-  if (pcb_.has_records()) exchange.events |= IPOPTION_EV_MORE;
-  if (pcb_.TakeExpired()) exchange.events |= IPOPTION_EV_EXPIRED;
+  if (pipeline_.has_records()) exchange.events |= IPOPTION_EV_MORE;
+  if (pipeline_.TakeExpired()) exchange.events |= IPOPTION_EV_EXPIRED;
   if (shut_down_) exchange.events |= IPOPTION_EV_SHUTDOWN;
-  LeaveReader();
-  exchange.late += pcb_.TakeLate();
+  EndReaderCall();
+  exchange.late += pipeline_.TakeLate();
   return {};
 }
 
@@ -268,60 +271,59 @@ Status Nfqueue::GetStats(ipoption_stats& stats) {
   if (!reader_privileged_ && worker_.running()) worker_.Run([this] { FlushOnWorker(); });
   std::lock_guard lock(mutex_);
   // After a process was stopped, the reader can be here before the worker has run.
-  pcb_.Expire();
+  pipeline_.Expire();
   // The kernel's answers to verdicts are among what is drained.
   for (int round = 0; round < 2 && !shut_down_; round++) {
     FlushOnReader();
-    pcb_.Drain();
+    pipeline_.Drain();
   }
-  stats = pcb_.stats();
+  stats = pipeline_.stats();
   stats.sent = sent_;
-  LeaveReader();
+  EndReaderCall();
   return {};
 }
 
 // Returns false if the reader's thread has lost its privilege. The worker then gives the verdicts.
-bool Nfqueue::FlushOnReader() { return reader_privileged_ = reader_privileged_ && pcb_.Flush(); }
+bool Nfqueue::FlushOnReader() {
+  return reader_privileged_ = reader_privileged_ && pipeline_.Flush();
+}
 
 void Nfqueue::FlushOnWorker() {
   std::lock_guard lock(mutex_);
-  pcb_.Flush();
-}
-
-void Nfqueue::Shutdown() {
-  if (worker_.running()) worker_.Finish([this] { Stop(); });
+  pipeline_.Flush();
 }
 
 void Nfqueue::Signal(bool regardless) {
-  bool wanted = regardless || pcb_.has_records() || shut_down_ ||
-                (pcb_.expired() && config_.flags & IPOPTION_F_WAKE_EXPIRED);
+  bool wanted = regardless || pipeline_.has_records() || shut_down_ ||
+                (pipeline_.expired() && config_.flags & IPOPTION_F_WAKE_EXPIRED);
   if (wanted == std::exchange(signalled_, wanted)) return;
   eventfd_t count;
   wanted ? eventfd_write(signal_.get(), 1) : eventfd_read(signal_.get(), &count);
 }
 
-// Ends a call on the reader's thread.
-void Nfqueue::LeaveReader() {
+// Ends a call on the reader's thread: gives its verdicts, and wakes the worker if that has work.
+void Nfqueue::EndReaderCall() {
   if (!shut_down_) FlushOnReader();
   Signal();
   if (shut_down_) return;
-  if (pcb_.has_verdicts() || links_.changed() || ipsec_.stale() ||
-      pcb_.expire_at() < worker_wakes_at_) {
+  if (pipeline_.has_verdicts() || links_.changed() || ipsec_.stale() ||
+      pipeline_.expire_at() < worker_wakes_at_) {
     worker_wakes_at_ = 0;
     worker_.Wake();
   }
 }
 
-// A reader that keeps up should get its packets straight from the kernel. So the worker, woken by
-// the first packet, looks only once a tick, until a tick has passed in which the reader has not
-// come. If packets wait then, the reader is behind, and the worker takes each as it arrives.
+// A reader that keeps up should get its packets straight from the kernel. So once a packet has
+// woken the worker, it looks at the queue only once a tick. If a tick passes with no read and
+// packets wait, the reader is behind, and the worker takes each packet as it arrives.
 void Nfqueue::Wait() {
   uint64_t wake_at = std::min(tick_at_, guardian_.attend_at());
   {
     std::lock_guard lock(mutex_);
-    wake_at = std::min(wake_at, pcb_.expire_at());
-    if (pcb_.has_verdicts()) wake_at = std::min(wake_at, Now() + kLongestTick);
-    if (pcb_.expire_at() != kNever) wake_at = std::min(wake_at, Now() + BeatPeriod(config_));
+    wake_at = std::min(wake_at, pipeline_.expire_at());
+    if (pipeline_.has_verdicts()) wake_at = std::min(wake_at, Now() + kLongestTick);
+    if (pipeline_.expire_at() != kNever)
+      wake_at = std::min(wake_at, Now() + HeartbeatPeriod(config_));
     if (links_.stale() || ipsec_.stale()) wake_at = std::min(wake_at, Now() + kSecond);
     worker_wakes_at_ = wake_at;
     watched_ = {{tick_at_ == kNever ? queue_.fd() : -1, POLLIN, 0},
@@ -339,7 +341,7 @@ void Nfqueue::Attend() {
   uint32_t ifindex;
   {
     std::lock_guard lock(mutex_);
-    if (ledger_) ledger_.head().beats++;
+    if (ledger_) ledger_.head().heartbeats++;
     if (tick_at_ == kNever || tick_at_ <= now) {
       bool waited = std::exchange(tick_at_, kNever) != kNever || reader_behind_;
       bool came = std::exchange(reader_caught_up_, false);
@@ -347,8 +349,8 @@ void Nfqueue::Attend() {
         reader_behind_ = false;
         tick_at_ = now + tick();
       } else if (waited && queue_.HasMessages()) {
-        Signal(true);  // fd() stays readable while the packets change hands
-        pcb_.Receive(nullptr);
+        Signal(true);  // fd() must stay readable while packets move from the queue to us
+        pipeline_.Receive(nullptr);
         reader_behind_ = true;
       }
     }
@@ -356,46 +358,46 @@ void Nfqueue::Attend() {
     if (ready(watched_[kLinks]) || links_.stale()) links_.Update();
     if (links_.changed()) {
       for (uint32_t ifindex : links_.TakeDowned()) {
-        pcb_.Drain();
-        pcb_.Evict(ifindex);
+        pipeline_.Drain();
+        pipeline_.Evict(ifindex);
       }
-      UpdateReception();
+      UpdateDummySockets();
     }
     if (ready(watched_[kIpsec]) || ipsec_.stale()) ipsec_.Update();
     ifindex = links_.selected();
-    pcb_.Expire();
-    pcb_.Flush();
+    pipeline_.Expire();
+    pipeline_.Flush();
     Signal();
   }
-  // A task may have used the line since the wait.
+  // A task may have read the guardian's message since the poll, so look again.
   if (guardian_.attend_at() <= now ||
       (ready(watched_[kGuardian]) && AwaitInput(guardian_.fd(), 0))) {
     guardian_.Attend(ifindex);
     std::lock_guard lock(mutex_);
-    if (ledger_) pcb_.Place(guardian_.reply().tag, ifindex);
+    if (ledger_) pipeline_.SetTurn(guardian_.reply().tag, ifindex);
   }
 }
 
 void Nfqueue::Stop() {
   std::lock_guard lock(mutex_);
   auto abandon = [this](bool hand_over) {
-    pcb_.Drain();
-    pcb_.Abandon(hand_over);
-    pcb_.Flush();
+    pipeline_.Drain();
+    pipeline_.Abandon(hand_over);
+    pipeline_.Flush();
   };
-  // What is held leaves before the rules do, or new packets would overtake it.
+  // Held packets leave before the rules are removed, or new packets would overtake them.
   if (guardian_.joined() && !ledger_.head().has_heirs) abandon(false);
   abandon(guardian_.Leave());
   // A packet may have passed the old rules and not yet have reached the queue.
   queue_.Seal();
-  pcb_.FlushAll();
+  pipeline_.FlushAll();
 
-  pcb_.stats();
+  pipeline_.stats();
   shut_down_ = true;
   Signal();
-  reception_ = {};
+  dummy_sockets_ = {};
   queue_.Close();
-  pcb_.Close();
+  pipeline_.Close();
   guardian_.Close();
   ledger_.Close();
   reentry_ = {};

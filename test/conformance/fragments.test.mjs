@@ -4,6 +4,8 @@ import { taken, test, testBoth } from '../support/harness.mjs'
 import { alert, bytes, forwarded, fragment, idOf, ip, joined } from '../support/packets.mjs'
 import { option, parse, pattern, rsvp, rtcp, times, udp } from '../support/packets.mjs'
 
+const BY_KERNEL = { needs: 'kernel reassembly' }
+
 const message = (family, size, id = 1) => alert(family, { id, payload: rsvp(pattern(size)) })
 
 /** A fixed disorder that leaves neither the first nor the last piece in its place. */
@@ -12,19 +14,11 @@ const shuffled = (list) => [1, 2, 0].flatMap((k) => list.filter((_, i) => i % 3 
 /** Asserts that `fragments` are the datagram `whole`, one hop on, within the MTU. */
 function leftAs(t, fragments, whole, mtu = 1500) {
   t.ok(joined(fragments).equals(parse(whole).body), 'every byte leaves once')
-  t.ok(
-    fragments.every((piece) => piece.length <= mtu),
-    'within the MTU',
-  )
-  t.ok(
-    fragments.every((piece) => parse(piece).ttl === 63),
-    'with the TTL lowered once',
-  )
+  const each = (holds, what) => t.ok(fragments.every(holds), what)
+  each((piece) => piece.length <= mtu, 'within the MTU')
+  each((piece) => parse(piece).ttl === 63, 'with the TTL lowered once')
   const alertAt = whole[0] >> 4 === 4 ? 20 : 42
-  t.ok(
-    fragments.every((piece) => piece[alertAt] === whole[alertAt]),
-    'each with the router alert',
-  )
+  each((piece) => piece[alertAt] === whole[alertAt], 'each with the router alert')
 }
 
 testBoth('a 60 KB RSVP message out of order is delivered once', async (t, net, family) => {
@@ -80,20 +74,16 @@ testBoth('a message that lacks a fragment is not delivered', async (t, net, fami
   sameBytes(t, sock.got, [whole], 'until it comes; a repeated one does no harm')
 })
 
-for (const [family, size, needs] of [
+for (const [family, size, options = {}] of [
   [4, 9000],
   [6, 3400],
-  [6, 9000, 'kernel reassembly'],
+  [6, 9000, BY_KERNEL],
 ]) {
-  test(
-    `IPv${family}: a message changed to ${size} bytes is fragmented again`,
-    { needs },
-    async (t, net) => {
-      const changed = message(family, size)
-      deciding(net, { family, types: ['rsvp'] }, (packet) => packet.reinject(changed))
-      leftAs(t, await net.cross(fragment(message(family, 3000), 1200)), changed)
-    },
-  )
+  test(`IPv${family}: a message grown to ${size} bytes is split again`, options, async (t, net) => {
+    const changed = message(family, size)
+    deciding(net, { family, types: ['rsvp'] }, (packet) => packet.reinject(changed))
+    leftAs(t, await net.cross(fragment(message(family, 3000), 1200)), changed)
+  })
 }
 
 testBoth('the fallback forwards a held message in fragments', async (t, net, family) => {
@@ -116,17 +106,13 @@ test('IPv4: a message leaves within a smaller MTU', async (t, net) => {
   leftAs(t, await net.cross(fragment(whole, 1472)), whole, 1280)
 })
 
-test(
-  'IPv6: fragments too big for the next link are still refused',
-  { needs: 'kernel reassembly' },
-  async (t, net) => {
-    net.router.ip('link set to-b mtu 1280')
-    passing(net, { family: 6, types: ['rsvp'] })
-    t.strictSame(await net.cross(fragment(message(6, 2800), 1400)), [])
-    const [error] = net.a.take()
-    t.strictSame(parse(error).body.subarray(0, 2), bytes(2, 0), 'with Packet Too Big')
-  },
-)
+test('IPv6: fragments too big for the next link are still refused', BY_KERNEL, async (t, net) => {
+  net.router.ip('link set to-b mtu 1280')
+  passing(net, { family: 6, types: ['rsvp'] })
+  t.strictSame(await net.cross(fragment(message(6, 2800), 1400)), [])
+  const [error] = net.a.take()
+  t.strictSame(parse(error).body.subarray(0, 2), bytes(2, 0), 'with Packet Too Big')
+})
 
 testBoth('other sockets get each fragment', async (t, net, family) => {
   const pieces = shuffled(fragment(message(family, 3000), 1000))

@@ -2,22 +2,13 @@
 import { setTimeout as delay } from 'node:timers/promises'
 import { counted, deciding, holding, passing, sameBytes } from '../support/harness.mjs'
 import { taken, test, testBoth } from '../support/harness.mjs'
-import {
-  A,
-  B,
-  C,
-  ROUTER_A,
-  RSVP,
-  alert,
-  alerts,
-  bytes,
-  echo,
-  forwarded,
-} from '../support/packets.mjs'
+import { A, B, C, ROUTER_A, RSVP, alert, alerts, bytes } from '../support/packets.mjs'
+import { echo, forwarded } from '../support/packets.mjs'
 import { idOf, ids, ip, joined, option, parse, pattern, rsvp, udp } from '../support/packets.mjs'
 import { icmpKind } from '../support/differential.mjs'
 
 const THREE_HOSTS = { hosts: ['a', 'b', 'c'] }
+const LONGEST = { mtu: 65535, needs: 'longest packet' }
 
 /** Sends one packet, and reinjects `replacement` for it. */
 async function replace(net, sock, replacement, original) {
@@ -213,27 +204,21 @@ test('changed and unchanged packets keep their order', async (t, net) => {
   t.equal(ids(await net.cross(sent)).join(), ids(sent).join())
 })
 
-testBoth(
-  'the longest packet is never cut',
-  { mtu: 65535, needs: 'longest packet' },
-  async (t, net, family) => {
-    const filled = (data) => alert(family, { payload: rsvp(data), source: A[family] })
-    const size = 65535 - filled([]).length
-    const [longest, changed] = [filled(pattern(size)), filled(pattern(size).reverse())]
-    const copies = passing(net, { family, mode: 'copy' })
-    const sock = holding(net, { family })
-    await net.cross([longest, longest, alert(family)])
-    const packets = await taken(sock, 3)
-    t.ok(packets[0].data.equals(longest), 'for the reader')
-    t.ok(copies.got[0].data.equals(longest), 'in a copy')
-    t.equal(packets[0].destination, B[family])
-    packets[0].reinject()
-    packets[1].reinject(changed)
-    packets[2].reinject(longest)
-    const arrived = await net.b.receive(3)
-    t.ok(
-      bytes(...arrived).equals(bytes(...[longest, changed, longest].map(forwarded))),
-      'on the way out',
-    )
-  },
-)
+testBoth('the longest packet is never cut', LONGEST, async (t, net, family) => {
+  const filled = (data) => alert(family, { payload: rsvp(data), source: A[family] })
+  const size = 65535 - filled([]).length
+  const [longest, changed] = [filled(pattern(size)), filled(pattern(size).reverse())]
+  const copies = passing(net, { family, mode: 'copy' })
+  const sock = holding(net, { family })
+  await net.cross([longest, longest, alert(family)])
+  const packets = await taken(sock, 3)
+  t.ok(packets[0].data.equals(longest), 'for the reader')
+  t.ok(copies.got[0].data.equals(longest), 'in a copy')
+  t.equal(packets[0].destination, B[family])
+  packets[0].reinject()
+  packets[1].reinject(changed)
+  packets[2].reinject(longest)
+  const arrived = await net.b.receive(3)
+  const wanted = [longest, changed, longest].map(forwarded)
+  t.ok(bytes(...arrived).equals(bytes(...wanted)), 'on the way out')
+})

@@ -26,7 +26,7 @@ void CheckChanges(Buffer packet, int family) {
   const Buffer address(family == 4 ? 4 : 16, 7), port = {1, 2};
   const Tuple tuple = {address, address, port, port};
   Untranslate(packet, family, {tuple, tuple, UINT32_MAX});
-  FixedHeaders(packet, family);
+  HashOfOptions(packet, family);
   FinishChecksums(packet, family, IPOPTION_IN, cls);
 }
 
@@ -34,7 +34,7 @@ void CheckChanges(Buffer packet, int family) {
 void CheckRoundTrip(Buffer packet, int family, size_t mtu, size_t first) {
   if (!ipoption_header_finish(packet.data(), packet.size(), family)) return;
   FlowOf(packet, family);
-  FixedHeaders(packet, family);
+  HashOfOptions(packet, family);
   HasTransportHeader(packet, family);
   REQUIRE(Split(packet, family, mtu, 7, first + 1).size() <= first + 1);
   std::vector<Buffer> pieces = Split(packet, family, mtu, 7);

@@ -16,6 +16,12 @@ function changer(net, family) {
   }
 }
 
+const forwardOnlyMarked = (net, match) =>
+  net.router.nft(`table inet firewall {
+    chain pre { type filter hook prerouting priority -150; ${match} meta mark set 7; }
+    chain forward { type filter hook forward priority 0; policy drop; meta mark 7 accept; }
+  }`)
+
 testBoth('a changed packet leaves its connection behind', THREE_HOSTS, async (t, net, family) => {
   net.router
     .nft(`table inet firewall { chain forward { type filter hook forward priority 0; policy drop
@@ -48,10 +54,7 @@ testBoth('a changed packet leaves its connection behind', THREE_HOSTS, async (t,
 })
 
 testBoth('a changed packet leaves its mark behind', THREE_HOSTS, async (t, net, family) => {
-  net.router.nft(`table inet firewall {
-    chain pre { type filter hook prerouting priority -150; udp dport 5000 meta mark set 7; }
-    chain forward { type filter hook forward priority 0; policy drop; meta mark 7 accept; }
-  }`)
+  forwardOnlyMarked(net, 'udp dport 5000')
   const change = changer(net, family)
   const to = (id, port, fields) => alert(family, { id, payload: udp([], { to: port }), ...fields })
   await change(to(1, 5000), to(1, 5000, { ttl: 9 }))
@@ -62,12 +65,7 @@ testBoth('a changed packet leaves its mark behind', THREE_HOSTS, async (t, net, 
 
 testBoth('each protocol has its own bytes that name a flow', async (t, net, family) => {
   // A replacement has another TTL, so it passes only with the mark of its original.
-  net.router.nft(`table inet firewall {
-    chain pre { type filter hook prerouting priority -150
-      ${family === 4 ? 'ip ttl' : 'ip6 hoplimit'} 64 meta mark set 7
-    }
-    chain forward { type filter hook forward priority 0; policy drop; meta mark 7 accept; }
-  }`)
+  forwardOnlyMarked(net, family === 4 ? 'ip ttl 64' : 'ip6 hoplimit 64')
   const below = (count) => times(count, (i) => i)
   const [icmp, echo] = family === 4 ? [1, 8] : [58, 128]
   let changed

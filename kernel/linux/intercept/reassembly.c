@@ -4,8 +4,7 @@
  *
  * The kernel's reassembly queues drop what stays incomplete, and a router may
  * well see only some of a datagram's fragments. So those queues get nothing but
- * clones of a complete set, and in any other case the fragments take the
- * fallback. A datagram counts as one packet, once it is whole or given up.
+ * clones of a complete set. The rules for the rest are in common/fragment.h.
  */
 #include <linux/jhash.h>
 #include <linux/module.h>
@@ -24,10 +23,10 @@ struct datagram {
 	struct ipoption_reassembly progress;
 	unsigned long since;		/* jiffies */
 	u32 charge, count;
-	bool given_up;			/* the rest takes the fallback as it comes */
+	bool given_up;			/* its further fragments take the fallback at once */
 };
 
-/* Found when first needed, so that the module loads with no other module present. */
+/* Looked up when first needed, so that this module does not depend on nf_defrag_ipv6. */
 static typeof(&nf_ct_frag6_gather) defrag6;
 
 /* Loading a module calls our notifier, so ipoption_config_lock must not be held. */
@@ -55,9 +54,9 @@ void ipoption_reassembly_exit(void)
 }
 
 /*
- * Gives a fragment to the kernel. With NF_ACCEPT, packet->skb has become the whole
- * message and is to be classified again. The queues have the last of connection
- * tracking's user numbers: those do not answer an IPv4 transit packet's timeout with ICMP.
+ * Gives a fragment to the kernel's reassembly. With NF_ACCEPT, packet->skb has become the whole
+ * message and must be classified again. It uses connection tracking's last defrag user number, for
+ * which the kernel sends no ICMP error when an IPv4 transit datagram times out.
  */
 unsigned int ipoption_reassemble(struct ipoption_packet *packet)
 {
@@ -86,7 +85,7 @@ static void fragment_read(const struct ipoption_packet *packet, struct ipoption_
 	u8 version = packet->state.family->version, next = NEXTHDR_FRAGMENT;
 	struct sk_buff *skb = packet->skb;
 
-	/* Where the kernel would decline it, the rest of the set would linger in its queue. */
+	/* The kernel refuses such a first fragment, and would keep the others until a timeout. */
 	if (ipoption_fragment_parse(skb->data, skb_headlen(skb), skb->len, version, fragment) &&
 	    version == 6 && ipv6frag_thdr_truncated(skb, fragment->header_size, &next))
 		fragment->end = fragment->start;
@@ -158,7 +157,7 @@ static void give_up(struct ipoption_sock *sock, struct datagram *datagram, u64 *
 	refund(sock, datagram, datagram->charge - sizeof(*datagram));
 }
 
-/* Takes over the memory of @datagram, if the socket has room for it. */
+/* Adds @datagram to the socket, which then owns it. Returns false if there is no room. */
 static bool enlist(struct ipoption_sock *sock, struct datagram *datagram, u32 bytes)
 {
 	if (!charge(sock, datagram, bytes))
@@ -185,7 +184,7 @@ static void forget(struct ipoption_sock *sock, struct datagram *datagram, u64 *c
 	kfree(datagram);
 }
 
-/* Where there is no datagram to be had, the fragment is counted by itself. */
+/* Returns NULL, and counts the fragment as a packet, if there is no memory or room. */
 static struct datagram *find_or_start(struct ipoption_sock *sock,
 				      const struct ipoption_fragment_key *key)
 {
@@ -209,7 +208,7 @@ static struct datagram *find_or_start(struct ipoption_sock *sock,
 	return NULL;
 }
 
-/* A flood of incomplete datagrams pushes out its own oldest, and leaves half the queue. */
+/* Gives up the oldest datagrams, other than @keep, until @bytes more are within the limits. */
 static void make_room(struct ipoption_sock *sock, const struct datagram *keep, u32 bytes,
 		      struct ipoption_batch *batch)
 {
@@ -224,7 +223,7 @@ static void make_room(struct ipoption_sock *sock, const struct datagram *keep, u
 	}
 }
 
-/* Keeps packet->skb, or returns the counter of what is in the way. */
+/* Keeps packet->skb and returns NULL, or returns the counter that says why it cannot. */
 static u64 *keep(struct ipoption_sock *sock, struct datagram *datagram, enum ipoption_fit fit,
 		 const struct ipoption_packet *packet, u32 bytes)
 {
@@ -242,7 +241,7 @@ static u64 *keep(struct ipoption_sock *sock, struct datagram *datagram, enum ipo
 	return NULL;
 }
 
-/* Returns whether packet->skb was kept. If it was the one missing, fills @complete. */
+/* Returns whether packet->skb was kept. Moves a complete datagram's fragments to @complete. */
 static bool add(struct ipoption_sock *sock, const struct ipoption_fragment *fragment,
 		const struct ipoption_packet *packet, struct list_head *complete,
 		struct ipoption_batch *batch)
@@ -265,13 +264,13 @@ static bool add(struct ipoption_sock *sock, const struct ipoption_fragment *frag
 	}
 	kept = !datagram->given_up;
 	if (kept) {
-		/* A repeat stays for the fallback's sake, and covers nothing. */
+		/* A repeat is kept only for the fallback. Its empty range makes join() skip it. */
 		queued = list_last_entry(&datagram->fragments, typeof(*queued), node);
 		queued->start = fit == IPOPTION_FIT_NEW ? fragment->start : 0;
 		queued->end = fit == IPOPTION_FIT_NEW ? fragment->end : 0;
 	}
 
-	/* One that was given up ends here too, so that its identification can be used again. */
+	/* A given-up datagram ends here too, so that its identification can be used again. */
 	if (fit != IPOPTION_FIT_REPEAT && ipoption_reassembly_add(&datagram->progress, fragment)) {
 		list_splice_init(&datagram->fragments, complete);
 		delist(sock, datagram);
@@ -296,7 +295,7 @@ static void join(const struct list_head *fragments, struct ipoption_packet *whol
 		verdict = ipoption_reassemble(whole);
 		if (verdict == NF_STOLEN)
 			continue;
-		/* The kernel also accepts a fragment that it declines to queue. */
+		/* NF_ACCEPT can also mean a refused fragment. Only a joined one has ignore_df. */
 		if (verdict == NF_ACCEPT && whole->skb->ignore_df &&
 		    list_is_last(&queued->node, fragments))
 			return;
@@ -306,7 +305,7 @@ static void join(const struct list_head *fragments, struct ipoption_packet *whol
 	whole->skb = NULL;
 }
 
-/* Fragments have had their turns, so these few go straight on. */
+/* Every socket has had its turn at these fragments, so they are forwarded directly. */
 static void let_go(struct ipoption_batch *batch)
 {
 	struct ipoption_queued *queued, *next;
@@ -345,7 +344,7 @@ unsigned int ipoption_reassembly_take(struct ipoption_packet *packet, struct ipo
 			return NF_ACCEPT;
 	} while (!ipoption_pcb_lock(pcb, flow_of(&fragment.key), &sock));
 
-	/* Only a tc action leaves a connection on a fragment. */
+	/* A fragment has a conntrack entry only if a tc action gave it one. */
 	ipoption_conntrack_detach(packet->skb, &packet->state, true);
 	ipoption_route_forget(packet->skb, &packet->state);
 	packet->state.flags &= ~IPOPTION_P_MORE;
@@ -384,7 +383,7 @@ unsigned long ipoption_reassembly_expire(struct ipoption_sock *sock, unsigned lo
 	return hold;
 }
 
-/* All fragments of a datagram came the same way, so the first speaks for them. */
+/* All fragments of a datagram came by the same link, so testing the first is enough. */
 void ipoption_reassembly_evict(struct ipoption_sock *sock, ipoption_depends_fn *depends,
 			       const void *arg, struct ipoption_batch *batch)
 {
@@ -406,7 +405,7 @@ void ipoption_reassembly_give_up_all(struct ipoption_sock *sock, u64 *cause,
 		forget(sock, datagram, cause, batch);
 }
 
-/* For a member that leaves its group. The locks nest as in fallback.c. */
+/* Moves the datagrams of a member that leaves to its heirs. The locks nest as in fallback.c. */
 void ipoption_reassembly_hand_over(struct ipoption_sock *sock, struct ipoption_batch *batch)
 {
 	struct datagram *datagram, *next;

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0
-/* The packet keeps its skb, and with it all that says where it came from. */
+/* A replacement goes into the original's skb, and so keeps its link, mark and connection. */
 #include <net/ipv6.h>
 
 #include "../../common/flow.h"
@@ -29,7 +29,7 @@ static bool same_class(const struct ipoption_class *old, const struct ipoption_c
 	return !differences;
 }
 
-/* Leaves what the IPv6 input code would have noted about the hop-by-hop header. */
+/* Records in skb->cb what the IPv6 input code would have about the hop-by-hop header. */
 static void mark_headers6(struct sk_buff *skb, const struct ipoption_class *cls)
 {
 	struct inet6_skb_parm *control = IP6CB(skb);
@@ -57,7 +57,7 @@ static int resize(struct sk_buff *skb, u32 length)
 	return 0;
 }
 
-/* Forgets all that described the old bytes. */
+/* Clears the checksum and tunnel state, which described the old bytes. */
 static void reset_offloads(struct sk_buff *skb)
 {
 	skb->ip_summed = CHECKSUM_NONE;
@@ -70,12 +70,12 @@ static void reset_offloads(struct sk_buff *skb)
 	skb->encapsulation = 0;
 }
 
-/* @bytes have a sound header of the packet's family. On an error the packet stays as it was. */
+/* @bytes have passed ipoption_header_finish(). On an error the packet stays as it was. */
 int ipoption_replace(struct sk_buff *skb, struct ipoption_state *state, const u8 *bytes, u32 length)
 {
 	u8 version = state->family->version;
 	u8 ttl = ipoption_ttl(bytes, version), tos = ipoption_tos(bytes, version);
-	/* Classifying sets all that is read. */
+	/* Zeroing these is costly, and classifying sets every field that is read. */
 	struct ipoption_packet old __uninitialized;
 	struct ipoption_class cls __uninitialized;
 	bool flow_stays;

@@ -3,7 +3,7 @@
 #include <netinet/in.h>
 // Those two must precede the kernel's headers.
 #include "main.cc"
-#include "queues.cc"
+#include "queue_list.cc"
 #include "trial.cc"
 #include "turns.cc"
 #include "ward.cc"

@@ -1,7 +1,7 @@
 // The guardian: one small process for each network namespace that has nfqueue sockets.
 //
-// It writes all their rules, lets go the packets of a socket whose process has stopped or died, and
-// removes hooks only when that costs no other program a packet. No packet passes it otherwise.
+// It writes all their rules, releases the packets of a socket whose process has stopped or died,
+// and removes hooks only when that costs no other program a packet. It handles no other packets.
 #include <dirent.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -13,9 +13,9 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// For the first socket to knock.
+// How long a new guardian waits for its first socket.
 constexpr uint64_t kFirstWait = 5 * kSecond;
-// After SIGTERM, for a program that has had it too. Sockets that remain start another guardian.
+// Time after SIGTERM for programs that got it too to end. Sockets that remain start a new guardian.
 constexpr uint64_t kGrace = 2 * kSecond;
 
 class Guardian {
@@ -28,11 +28,11 @@ class Guardian {
   void ReadSignals();
   void AnswerKnock(const Knock& knock);
 
-  enum { kKnocks, kSignals, kLinks4, kLinks6, kWards };  // in watched_; the last is many
+  enum { kKnocks, kSignals, kLinks4, kLinks6, kWards };  // places in watched_; wards come last
   std::vector<pollfd> watched_;
   Netlink knocks_;
   Fd signals_;
-  Household house_;
+  SharedState shared_;
   std::list<Ward> wards_;
   uint64_t stay_until_ = Now() + kFirstWait;
   uint64_t leave_at_ = kNever;
@@ -41,20 +41,20 @@ class Guardian {
 Status Guardian::Open() {
   Status status = knocks_.Open(NETLINK_NETFILTER);
   if (status.ok()) status = knocks_.Subscribe(kKnockGroup);
-  if (status.ok()) status = house_.turns.Open();
+  if (status.ok()) status = shared_.turns.Open();
   if (!status.ok()) return status;
-  if (status = house_.queue.Open(kGuardianQueue); status.error == EPERM)
-    _exit(0);  // another has come first
-  house_.queues.ours.insert(kGuardianQueue);
-  house_.reentry.Open();
-  return status.ok() ? house_.queues.Open() : status;
+  if (status = shared_.queue.Open(kGuardianQueue); status.error == EPERM)
+    _exit(0);  // another guardian has the queue
+  shared_.queues.ours.insert(kGuardianQueue);
+  shared_.reentry.Open();
+  return status.ok() ? shared_.queues.Open() : status;
 }
 
 void Guardian::AnswerKnock(const Knock& knock) {
   Fd line;
   if (knock.queue == kGuardianQueue && OpenSocket(AF_UNIX, "", SOCK_SEQPACKET, 0, line).ok() &&
       CallAddress(connect, line, knock.address) && Post(line, BytesOf(knock.guardians_word))) {
-    wards_.emplace_back(house_, std::move(line), knock.sockets_word);
+    wards_.emplace_back(shared_, std::move(line), knock.sockets_word);
   }
 }
 
@@ -62,7 +62,7 @@ void Guardian::ReadSignals() {
   for (signalfd_siginfo signal; read(signals_.get(), &signal, sizeof signal) > 0;) {
     const int number = signal.ssi_signo;
     if (number == SIGTERM || number == SIGINT) leave_at_ = std::min(leave_at_, Now() + kGrace);
-    // SIGIO stands for signals that did not fit.
+    // The kernel sends SIGIO when its signal queue overflows, so any ward may have a packet.
     for (Ward& ward : wards_) {
       if (number == SIGIO || (number == Ward::PacketSignal() && signal.ssi_fd == ward.queue_fd()))
         ward.NotePacket();
@@ -72,14 +72,14 @@ void Guardian::ReadSignals() {
 
 void Guardian::Wait(uint64_t until) {
   watched_.clear();
-  for (int fd : {knocks_.fd(), signals_.get(), house_.links(4).fd(), house_.links(6).fd()}) {
+  for (int fd : {knocks_.fd(), signals_.get(), shared_.links(4).fd(), shared_.links(6).fd()}) {
     watched_.push_back({fd, POLLIN, 0});
   }
   for (const Ward& ward : wards_) {
     watched_.push_back({ward.fd(), POLLIN, 0});
     until = std::min(until, ward.attend_at());
   }
-  for (const Links& links : house_.links_by_family) {
+  for (const Links& links : shared_.links_by_family) {
     if (links.stale()) until = std::min(until, Now() + kSecond);
   }
   poll(watched_.data(), watched_.size(), MillisecondsUntil(until));
@@ -92,8 +92,8 @@ void Guardian::Run() {
   signals_ = Fd(signalfd(-1, &all, SFD_NONBLOCK));
 
   while (Now() < leave_at_) {
-    Wait(std::min({leave_at_, house_.turns.attend_at(), stay_until_ ? stay_until_ : kNever}));
-    // Their lines hang up last, so that a socket's close() returns when all is done.
+    Wait(std::min({leave_at_, shared_.turns.attend_at(), stay_until_ ? stay_until_ : kNever}));
+    // Ended wards hang up at the end of the round, so that close() returns only when all is done.
     std::list<Ward> ended;
     auto state = watched_.begin() + kWards;
     for (auto ward = wards_.begin(); ward != wards_.end(); state++) {
@@ -104,13 +104,13 @@ void Guardian::Run() {
         [this](const Message& message) { AnswerKnock(message.body.As<Knock>()); });
     ReadSignals();
     for (int family : {4, 6}) {
-      Links& links = house_.links(family);
+      Links& links = shared_.links(family);
       if (links.fd() >= 0) links.Update();
       if (!links.changed()) continue;
       links.TakeDowned();
-      house_.turns.Follow(family, links);
+      shared_.turns.Follow(family, links);
     }
-    house_.queues.NewRound();
+    shared_.queues.NewRound();
     for (Ward& ward : wards_) {
       ward.PublishHeirs();
       ward.Attend();
@@ -118,14 +118,14 @@ void Guardian::Run() {
     auto busy = [this] {
       return std::any_of(wards_.begin(), wards_.end(), [](auto& ward) { return ward.busy(); });
     };
-    house_.turns.Attend(house_.queues, busy, leave_at_ != kNever);
+    shared_.turns.Attend(shared_.queues, busy, leave_at_ != kNever);
 
-    if (!house_.turns.empty() || !ended.empty() || stay_until_ <= Now()) stay_until_ = 0;
-    if (wards_.empty() && house_.turns.empty() && !stay_until_) return house_.queue.Unbind();
+    if (!shared_.turns.empty() || !ended.empty() || stay_until_ <= Now()) stay_until_ = 0;
+    if (wards_.empty() && shared_.turns.empty() && !stay_until_) return shared_.queue.Unbind();
   }
 }
 
-// Of the program that started it, it keeps no descriptor, folder or terminal.
+// The guardian must keep no descriptor of the program that started it.
 void CloseInherited() {
   if (DIR* all = opendir("/proc/self/fd")) {
     while (dirent* entry = readdir(all)) {
@@ -139,13 +139,13 @@ void CloseInherited() {
 }  // namespace
 }  // namespace ipoption::nfqueue
 
-// The status is an errno.
+// The exit status is an errno.
 int main() {
   using namespace ipoption::nfqueue;
   CloseInherited();
   if (chdir("/") < 0 || setsid() < 0) return errno;
   prctl(PR_SET_NAME, "pf-ipoption", 0, 0, 0);
-  // If it may: the sooner it runs after a death, the less a container's end can overtake it.
+  // When a container's first process dies, the guardian must act before it is killed too.
   setpriority(PRIO_PROCESS, 0, -20);
   if (rlimit files; getrlimit(RLIMIT_NOFILE, &files) == 0) {
     files.rlim_cur = files.rlim_max;

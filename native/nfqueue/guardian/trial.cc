@@ -5,7 +5,7 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// With padding for options.
+// Adds IP options that are only padding.
 Buffer WithOptions(Buffer packet, int family) {
   const Buffer padding =
       family == 4 ? Buffer{1, 1, 1, 1} : Buffer{IPPROTO_UDP, 0, 1, 4, 0, 0, 0, 0};

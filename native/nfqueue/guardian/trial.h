@@ -1,5 +1,5 @@
-// Finds out with a packet which replacements the kernel takes. Vendors backport the checks, so its
-// version does not tell.
+// Finds out with a test packet which replacements the kernel takes. Vendors backport its checks, so
+// the kernel's version does not tell.
 #pragma once
 
 #include "../netlink/queue.h"

@@ -5,9 +5,9 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// Each hook costs every packet a little.
+// How many idle tables stay for reuse. Each has a hook, which costs every packet a little.
 constexpr size_t kIdleKept = 8;
-constexpr size_t kIdleMost = 128;  // even if our own packets must then re-enter
+constexpr size_t kIdleMost = 128;  // while our sockets hold packets, which a removal would drop
 constexpr uint64_t kQuiet = kSecond;
 
 bool Copies(const Plan& plan) { return plan.filter.flags & IPOPTION_F_COPY; }
@@ -23,7 +23,7 @@ Turn& Turns::Add(const std::string& table, int family, Netlink owner) {
   return turn;
 }
 
-// The socket's group, or its table from an earlier guardian, or an idle one, or a new one.
+// Picks the table of the socket's group, else its own from an earlier guardian, else idle or new.
 int Turns::Find(const Request& request, Fd table, Turn*& found) {
   const int family = request.config.family;
   const bool copies = request.config.flags & IPOPTION_F_COPY;
@@ -60,7 +60,7 @@ int Turns::Find(const Request& request, Fd table, Turn*& found) {
     if (int(turn.plan.filter.family) != family || !turn.owner) continue;
     if (!turn.members.empty() && !turn.group.empty() && turn.group == request.config.group)
       found = &turn;
-    // To intercept first, its hook must be newer than all that are in use.
+    // A new socket has the first turn, so an idle table must be newer than all that are in use.
     if (!idle && turn.members.empty() && Copies(turn.plan) == copies &&
         (copies || turn.plan.tag > newest_in_use))
       idle = &turn;
@@ -100,7 +100,7 @@ int Turns::Join(const Request& request, Fd table, const Links& links, Turn*& res
        plan.ifname != turn->plan.ifname)) {
     return EBUSY;
   }
-  // Apart from all that may fail: to undo them, the kernel would remove their hooks.
+  // Hooks get a transaction of their own: undoing a failed one would remove them, and drop packets.
   Transaction hooks(plan.filter.family, turn->table);
   AddBaseChains(hooks, plan);
   if ((error = hooks.Commit(turn->owner))) return error;
@@ -147,7 +147,7 @@ void Turns::Follow(int family, const Links& links) {
   }
 }
 
-void Turns::Attend(Queues& queues, const std::function<bool()>& busy, bool hurry) {
+void Turns::Attend(QueueList& queues, const std::function<bool()>& busy, bool hurry) {
   removed_.clear();
   const uint64_t now = Now();
   if (now < attend_at_ && !hurry) return;
@@ -160,7 +160,7 @@ void Turns::Attend(Queues& queues, const std::function<bool()>& busy, bool hurry
   const size_t kept = hurry || idle == turns_.size() ? 0 : busy() ? kIdleMost : kIdleKept;
   if (idle <= std::min(kept, kIdleKept)) return void(quiet_since_ = kNever);
 
-  const Queues::Foreign foreign = queues.ReadForeign();
+  const QueueList::Foreign foreign = queues.ReadForeign();
   if (std::exchange(foreign_packets_, foreign.packets) != foreign.packets || foreign.waiting ||
       quiet_since_ == kNever) {
     quiet_since_ = now;

@@ -9,7 +9,7 @@
 
 #include "../process/line.h"
 #include "../rules/rules.h"
-#include "queues.h"
+#include "queue_list.h"
 
 namespace ipoption::nfqueue {
 
@@ -20,7 +20,7 @@ struct Turn {
   std::string group;
   LinkChoice link;
   std::vector<Member> members;  // none if it is idle
-  bool outdated = false;        // its rules are
+  bool outdated = false;        // writing its rules has failed, and is to be tried again
 };
 
 class Turns {
@@ -28,16 +28,16 @@ class Turns {
   Status Open() { return kernel_.Open(NETLINK_NETFILTER); }
   bool empty() const { return turns_.empty(); }
 
-  // Gives `turn` a value, or changes the rules of the one that it has. Returns an errno.
+  // Finds a turn for a socket, or changes the rules of `turn` if that is set. Returns an errno.
   int Join(const Request& request, Fd table, const Links& links, Turn*& turn);
   void Leave(Turn& turn, uint64_t name);
   int Write(Turn& turn);
-  // After a change to the links.
+  // Rewrites the rules that a change to the links has made wrong.
   void Follow(int family, const Links& links);
 
-  // `busy` says whether our own sockets hold packets. In a `hurry`, any gap in others' traffic will
-  // do.
-  void Attend(Queues& queues, const std::function<bool()>& busy, bool hurry);
+  // Retries failed writes and removes idle tables. `busy` says whether our own sockets hold
+  // packets. In a `hurry` it does not wait for other programs' queues to stay quiet.
+  void Attend(QueueList& queues, const std::function<bool()>& busy, bool hurry);
   uint64_t attend_at() const { return attend_at_; }
 
  private:
@@ -47,7 +47,7 @@ class Turns {
 
   Netlink kernel_;
   std::list<Turn> turns_;
-  std::list<Turn> removed_;  // closing an owner takes long, and waits for the next round
+  std::list<Turn> removed_;  // closing their netlink sockets is slow, so it waits a round
   uint64_t attend_at_ = kNever;
   uint64_t foreign_packets_ = 0;
   uint64_t quiet_since_ = kNever;

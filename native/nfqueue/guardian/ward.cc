@@ -10,8 +10,8 @@
 namespace ipoption::nfqueue {
 namespace {
 
-constexpr uint32_t kFarAhead = 1 << 30;
-// What is moved at once must fit the smallest receive buffer.
+constexpr uint32_t kFarAhead = 1 << 30;  // added to a packet id, it covers all that are queued
+// The packets that one step moves must fit into the smallest receive buffer.
 constexpr size_t kStepBytes = 64 * 1024;
 
 bool IsAfter(uint32_t id, uint32_t other) { return int32_t(id - other) > 0; }
@@ -20,19 +20,19 @@ bool IsAfter(uint32_t id, uint32_t other) { return int32_t(id - other) > 0; }
 
 class Ward::Rescue {
  public:
-  explicit Rescue(Ward& ward) : ward_(ward), own_(ward.house_.queue) {
+  explicit Rescue(Ward& ward) : ward_(ward), own_(ward.shared_.queue) {
     const ipoption_config& config = ward.request_.config;
-    ready_ = ledger_.Create(config.queue_bytes).ok() && pcb_.Open().ok() &&
+    ready_ = ledger_.Create(config.queue_bytes).ok() && pipeline_.Open().ok() &&
              ipsec_.Open(config.family).ok();
     if (!ready_) return;
     ipsec_.Update();
-    pcb_.Configure(config, ward.request_.features);
-    pcb_.Place(ward.tag_, ward.turn_ ? ward.turn_->link.ifindex : ward.request_.ifindex);
+    pipeline_.Configure(config, ward.request_.features);
+    pipeline_.SetTurn(ward.tag_, ward.turn_ ? ward.turn_->link.ifindex : ward.request_.ifindex);
   }
 
   // Gives the fallback to the packets up to `last`, or hands them to the other members.
   void Take(uint32_t last, bool hand_over) {
-    if (ready_) pcb_.Abandon(hand_over);
+    if (ready_) pipeline_.Abandon(hand_over);
     size_t bytes = 0;
     for (const auto& [packet, fingerprint] : ward_.ledger_.Waiting()) {
       if (IsAfter(packet.id, last) ||
@@ -44,41 +44,41 @@ class Ward::Rescue {
     Step(last);
   }
 
-  // Once the queue is empty: what the socket still had, and Take has not met, the kernel had
-  // dropped.
+  // Call this once the queue is empty. A packet that the socket still had, and that Take did not
+  // find, was dropped by the kernel and must re-enter.
   void ReenterTheRest() {
-    if (!ready_ || ward_.ledger_.head().unsure) return;
-    const auto taken = ward_.ledger_.AllTaken();
+    if (!ready_ || ward_.ledger_.head().notes_lost) return;
+    const auto rescued = ward_.ledger_.AllRescued();
     for (const auto& [packet, fingerprint] : ward_.ledger_.Waiting()) {
-      if (!taken.count(fingerprint)) pcb_.Adopt(packet);
-      pcb_.Flush();
+      if (!rescued.count(fingerprint)) pipeline_.Adopt(packet);
+      pipeline_.Flush();
     }
     while (ward_.queue_.Receive(Queue::kBatch)) {
       for (const Packet& packet : ward_.queue_.packets()) {
-        if (packet.held && !taken.count(Fingerprint(packet.data, packet.time_ns)))
-          pcb_.Adopt(packet);
+        if (packet.held && !rescued.count(Fingerprint(packet.data, packet.time_ns)))
+          pipeline_.Adopt(packet);
       }
-      pcb_.Flush();
+      pipeline_.Flush();
     }
   }
 
  private:
   void Step(uint32_t last) {
     Ledger::Head& head = ward_.ledger_.head();
-    head.taking = true;
+    head.rescuing = true;
     const bool drops = ward_.request_.config.flags & IPOPTION_F_FALLBACK_DROP;
     ward_.queue_.DecideUpTo(last, ready_  ? Queue::MoveTo(own_.number())
                                   : drops ? Queue::kDrop
                                           : Queue::kAccept);
     ward_.queue_.Send();
     for (bool empty = !ready_; !empty;) {
-      empty = pcb_.Receive(nullptr);
+      empty = pipeline_.Receive(nullptr);
       for (const Packet& packet : own_.packets())
-        ward_.ledger_.NoteTaken(Fingerprint(packet.data, packet.time_ns));
+        ward_.ledger_.NoteRescued(Fingerprint(packet.data, packet.time_ns));
     }
-    if (!ready_ || own_.TakeOverflow()) head.unsure = true;
-    head.taking = false;
-    if (ready_) pcb_.FlushAll();
+    if (!ready_ || own_.TakeOverflow()) head.notes_lost = true;
+    head.rescuing = false;
+    if (ready_) pipeline_.FlushAll();
     sched_yield();
   }
 
@@ -86,8 +86,8 @@ class Ward::Rescue {
   Queue& own_;
   Ledger ledger_;
   IpsecPolicies ipsec_;
-  Pcb pcb_{{own_, ward_.house_.links(ward_.request_.config.family), ward_.house_.reentry, ledger_,
-            ipsec_}};
+  Pipeline pipeline_{{own_, ward_.shared_.links(ward_.request_.config.family),
+                      ward_.shared_.reentry, ledger_, ipsec_}};
   bool ready_;
 };
 
@@ -119,12 +119,12 @@ bool Ward::Serve(const std::list<Ward>& all) {
 }
 
 int Ward::Share(const Request& request, std::vector<Fd>& enclosures) {
-  Status status = ledger_.Share(std::move(enclosures[1]));
+  Status status = ledger_.Map(enclosures[1]);
   if (status.ok()) status = queue_.Share(std::move(enclosures[0]), request.queue);
   if (!status.ok()) return status.error;
-  house_.queues.ours.insert(request.queue);
+  shared_.queues.ours.insert(request.queue);
 
-  // A thread can wait at only one futex. It ends the line, which the main loop waits at.
+  // poll() cannot wait on a futex, so a thread does, and shuts the line down when the socket dies.
   auto watch = [](void* self) -> void* {
     auto& ward = *static_cast<Ward*>(self);
     auto& futex = ward.ledger_.head().thread;
@@ -147,21 +147,20 @@ int Ward::Join(const Request& request, std::vector<Fd>& enclosures) {
       (turn_ && (family != request_.config.family || request.name != request_.name)))
     return EINVAL;
   if (int error = queue_.fd() < 0 ? Share(request, enclosures) : 0) return error;
-  Links& links = house_.links(family);
-  if (links.fd() < 0) {
-    const int error = links.Open(family).error;
-    if (error) links = {};
-    if (error) return error;
+  Links& links = shared_.links(family);
+  if (int error = links.fd() < 0 ? links.Open(family).error : 0) {
+    links = {};
+    return error;
   }
   links.Update();
   if (int error =
-          house_.turns.Join(request, request.tag ? std::move(enclosures[2]) : Fd(), links, turn_))
+          shared_.turns.Join(request, request.tag ? std::move(enclosures[2]) : Fd(), links, turn_))
     return error;
   request_ = request;
   tag_ = turn_->plan.tag;
   if (request.config.flags & IPOPTION_F_COPY) return 0;
   if (!request.features.replacements_tried)
-    TryReplacements(house_.turns, *turn_, house_.queue, request_.features);
+    TryReplacements(shared_.turns, *turn_, shared_.queue, request_.features);
   NotePacket();
   return 0;
 }
@@ -169,11 +168,11 @@ int Ward::Join(const Request& request, std::vector<Fd>& enclosures) {
 void Ward::Leave() {
   attend_at_ = kNever;
   if (!turn_) return;
-  house_.turns.Leave(*turn_, request_.name);
+  shared_.turns.Leave(*turn_, request_.name);
   has_heirs_ = !std::exchange(turn_, nullptr)->members.empty();
 }
 
-// What is held leaves before the rules do, or new packets would overtake it.
+// Held packets leave before the rules are removed, or new packets would overtake them.
 void Ward::End() {
   if ((turn_ || busy()) && !(request_.config.flags & IPOPTION_F_COPY)) {
     Rescue rescue(*this);
@@ -190,30 +189,30 @@ void Ward::End() {
   }
   Leave();
   if (queue_.fd() < 0) return;
-  // A process that is dying still has the descriptor.
+  // Closing is not enough to free the queue, since a dying process still has the descriptor.
   queue_.Unbind();
-  house_.queues.ours.erase(queue_.number());
+  shared_.queues.ours.erase(queue_.number());
 }
 
 void Ward::SetSignalling(int on) { ioctl(queue_.fd(), FIOASYNC, &on); }
 
-// poll() would miss a packet that the reader has taken first. One signal serves until the next
-// tick, and the ticks of all wards fall together.
+// A signal tells of packets, since poll() would miss one that the reader has taken first. Signals
+// then stay off until the next heartbeat period, which starts at the same time for all wards.
 void Ward::NotePacket() {
   if (!turn_ || std::exchange(signalled_, true)) return;
   SetSignalling(false);
-  const uint64_t period = BeatPeriod(request_.config);
+  const uint64_t period = HeartbeatPeriod(request_.config);
   attend_at_ = std::min(attend_at_, (Now() / period + 1) * period);
 }
 
 void Ward::Attend() {
-  const uint64_t now = Now(), period = BeatPeriod(request_.config);
+  const uint64_t now = Now(), period = HeartbeatPeriod(request_.config);
   if (now < attend_at_) return;
   Ledger::Head& head = ledger_.head();
-  if (std::exchange(beats_, head.beats) != beats_) beat_at_ = now;
+  if (std::exchange(heartbeats_, head.heartbeats) != heartbeats_) heartbeat_at_ = now;
   if (std::exchange(signalled_, false)) {
     SetSignalling(true);
-    auto id = house_.queues.LastId(queue_.number());
+    auto id = shared_.queues.LastId(queue_.number());
     if (!id || id != rescued_id_)
       samples_.push_back({now + request_.config.hold_ms * kMillisecond, id});
   }
@@ -222,8 +221,8 @@ void Ward::Attend() {
   if (!samples_.empty() && samples_[0].due_at <= now) {
     if (!busy()) {
       samples_.pop_front();
-    } else if (now - beat_at_ > 2 * period) {
-      // Without an id it must take them all, and the newer ones leave early.
+    } else if (now - heartbeat_at_ > 2 * period) {
+      // Without an id the guardian must rescue all packets, and the newer ones leave early.
       const auto id = samples_[0].id;
       Rescue(*this).Take(id.value_or(head.last_id + kFarAhead), false);
       rescued_id_ = id.value_or(head.last_id);

@@ -1,8 +1,8 @@
 // One socket, as its guardian sees it. The two share the socket's queue and its ledger.
 //
-// While the socket's process runs, the guardian only notes now and then how far the queue has come.
-// If the process stops or dies, it moves the packets to its own queue. There they arrive anew, and
-// take the fallback by the same code as in a socket that closes.
+// While the socket's process runs, the guardian only samples the queue's newest packet id. If the
+// process stops or dies, the guardian rescues its packets: it moves them to its own queue, where
+// they take the fallback by the same code as in a socket that closes.
 #pragma once
 
 #include <pthread.h>
@@ -10,34 +10,34 @@
 
 #include <deque>
 
-#include "../packets/pcb.h"
+#include "../packets/pipeline.h"
 #include "turns.h"
 
 namespace ipoption::nfqueue {
 
 // What all wards use.
-struct Household {
+struct SharedState {
   Links& links(int family) { return links_by_family[family == 6]; }
 
   Queue queue;
   Reentry reentry;
   Links links_by_family[2];
-  Queues queues;
+  QueueList queues;
   Turns turns;
 };
 
 class Ward {
  public:
-  Ward(Household& house, Fd line, uint64_t word)
-      : house_(house), line_(std::move(line)), word_(word) {}
+  Ward(SharedState& shared, Fd line, uint64_t word)
+      : shared_(shared), line_(std::move(line)), word_(word) {}
   Ward(const Ward&) = delete;
   ~Ward();
 
   int fd() const { return line_.get(); }
-  // Answers a request. Returns false if the socket has ended instead, and has been seen to.
+  // Answers a request. If the socket has ended, releases its packets and rules and returns false.
   bool Serve(const std::list<Ward>& all);
 
-  // The kernel tells of a packet in queue_fd() by this signal.
+  // The kernel sends this signal when a packet arrives at queue_fd().
   static int PacketSignal() { return SIGRTMIN; }
   int queue_fd() const { return queue_.fd(); }
   void NotePacket();
@@ -51,7 +51,7 @@ class Ward {
 
  private:
   class Rescue;
-  struct Sample {
+  struct Sample {  // packets up to `id` are overdue at `due_at`
     uint64_t due_at;
     std::optional<uint32_t> id;
   };
@@ -62,12 +62,12 @@ class Ward {
   void End();
   void SetSignalling(int on);
 
-  Household& house_;
+  SharedState& shared_;
   Fd line_;
   const uint64_t word_;
   Request request_ = {};
   Turn* turn_ = nullptr;
-  uint64_t tag_ = 0;  // these two outlast it
+  uint64_t tag_ = 0;  // this and has_heirs_ stay valid after the socket has left its turn
   bool has_heirs_ = false;
   Queue queue_;
   Ledger ledger_;
@@ -76,8 +76,8 @@ class Ward {
   uint64_t attend_at_ = kNever;
   bool signalled_ = false;
   std::deque<Sample> samples_;
-  uint32_t beats_ = 0;
-  uint64_t beat_at_ = 0;
+  uint32_t heartbeats_ = 0;
+  uint64_t heartbeat_at_ = 0;
   std::optional<uint32_t> rescued_id_;
 };
 

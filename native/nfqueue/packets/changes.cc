@@ -9,23 +9,19 @@
 namespace ipoption::nfqueue {
 namespace {
 
-Bytes Addresses(Bytes packet, int family) {
-  return family == 4 ? Bytes(packet.data + 12, 8) : Bytes(packet.data + 8, 32);
-}
-
 uint32_t Sum(Bytes bytes, uint32_t sum) {
   for (size_t at = 0; at < bytes.size; at++) sum += bytes.data[at] << (at % 2 ? 0 : 8);
   while (sum >> 16) sum = (sum & 0xffff) + (sum >> 16);
   return sum;
 }
 
-// `field` is a view into a packet of the caller's own.
+// `field` must point into a packet that the caller may write to.
 void Overwrite(Bytes field, Bytes value) {
   if (field.size == value.size)
     std::copy(value.begin(), value.end(), const_cast<uint8_t*>(field.data));
 }
 
-// For a checksum over bytes whose sum has changed.
+// Updates a checksum after the sum of the bytes that it covers has changed (RFC 1624).
 void Adjust(Bytes checksum, uint32_t before, uint32_t after) {
   if (checksum.size < 2 || before == after) return;
   uint32_t sum = Sum({}, (0xffff ^ ipoption_get16(checksum.data)) + (0xffff ^ before) + after);
@@ -41,9 +37,9 @@ uint32_t Crc32c(Bytes bytes) {
   return htole32(~crc);
 }
 
-// Gives one end of `packet` the destination of `tuple`.
+// Writes the destination of `tuple` into the packet's source (`end` 0) or destination (1).
 void Restore(Bytes packet, int family, int end, const Tuple& tuple) {
-  const Ends ends = EndsOf(packet, family);
+  const Endpoints ends = EndpointsOf(packet, family);
   const uint8_t protocol = ends.protocol;
   auto covered = [&] {  // ICMP for IPv4 has no pseudo-header
     return Sum(ends.port[end], protocol == IPPROTO_ICMP ? 0 : Sum(ends.address[end], 0));
@@ -77,10 +73,11 @@ ipoption_flow FlowOf(Bytes packet, int family) {
   return ipoption_flow_of(packet.data, packet.size, family, &cls);
 }
 
-Ends EndsOf(Bytes packet, int family) {
+Endpoints EndpointsOf(Bytes packet, int family) {
   const ipoption_class cls = Inspect(packet, family);
-  const Bytes both = Addresses(packet, family);
-  Ends ends = {{both.First(both.size / 2), both.From(both.size / 2)}, {}, {}, {}, cls.protocol};
+  const Bytes both = family == 4 ? packet.From(12).First(8) : packet.From(8).First(32);
+  Endpoints ends = {
+      {both.First(both.size / 2), both.From(both.size / 2)}, {}, {}, {}, cls.protocol};
   if (cls.flags & IPOPTION_C_LATER) return ends;
   const Bytes transport = ends.transport = packet.From(cls.transport_at);
   if (ipoption_is_icmp_error(cls.protocol, transport.As<uint8_t>())) {
@@ -93,10 +90,10 @@ Ends EndsOf(Bytes packet, int family) {
 }
 
 void Untranslate(Buffer& packet, int family, const Connection& connection) {
-  const Ends ends = EndsOf(packet, family);
-  // PREROUTING leaves the source alone, so that tells the direction. An error quotes it backwards.
+  const Endpoints ends = EndpointsOf(packet, family);
+  // NAT in PREROUTING keeps the source, which so tells the direction. A quote has it reversed.
   const int source = ends.quoted.size > 0;
-  const Ends own = source ? EndsOf(ends.quoted, family) : ends;
+  const Endpoints own = source ? EndpointsOf(ends.quoted, family) : ends;
   auto same = [](Bytes one, Bytes other) {
     return std::equal(one.begin(), one.end(), other.begin(), other.end());
   };
@@ -113,7 +110,7 @@ void Untranslate(Buffer& packet, int family, const Connection& connection) {
   Adjust(ends.transport.From(2), before, Sum(ends.quoted, 0));
 }
 
-uint64_t FixedHeaders(Bytes packet, int family) {
+uint64_t HashOfOptions(Bytes packet, int family) {
   if (family == 4) {
     return Hash(packet.First(ipoption_options_end(packet.data, 4)).From(20),
                 ipoption_get16(packet.data + 6) & (IPOPTION_MORE4 | IPOPTION_OFFSET4));
@@ -147,8 +144,8 @@ bool HasTransportHeader(Bytes packet, int family) {
   }
 }
 
-// An unfinished checksum field holds the sum of the pseudo-header. Where a finished one happens to
-// be equal to that, computing it anew changes nothing.
+// An unfinished checksum is recognised by holding the sum of the pseudo-header. If a finished one
+// happens to have that value, computing it again does no harm.
 void FinishChecksums(Buffer& packet, int family, int direction, const ipoption_class& cls) {
   if (family == 4 && direction == IPOPTION_IN &&
       ipoption_options_end(packet.data(), 4) <= packet.size()) {
@@ -161,13 +158,12 @@ void FinishChecksums(Buffer& packet, int family, int direction, const ipoption_c
   if (transport.size < field_at + 2) return;
 
   // With a source route under way, the pseudo-header has the route's last address.
-  Bytes addresses = Addresses(packet, family);
-  Bytes destination = addresses.From(addresses.size / 2);
+  auto [source, destination] = EndpointsOf(packet, family).address;
   if (const uint8_t* route = &packet[cls.route_at];
       cls.route_at && route[1] >= 7 && route[2] <= route[1]) {
     destination = {route + route[1] - 4, 4};
   }
-  uint32_t pseudo = Sum(addresses.First(addresses.size / 2), cls.protocol + transport.size);
+  uint32_t pseudo = Sum(source, cls.protocol + transport.size);
   uint8_t* field = &packet[cls.transport_at + field_at];
   if (ipoption_get16(field) != Sum(destination, pseudo)) return;
   uint32_t checksum = ~Sum(transport, 0) & 0xffff;

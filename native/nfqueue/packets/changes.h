@@ -1,5 +1,4 @@
-// Looks at the bytes of packets that are changed, by the reader or on the way to it. Makes no
-// system call.
+// Reads and rewrites packet headers, for replacements, re-entry and copies. Makes no system call.
 #pragma once
 
 #include "../../../kernel/common/flow.h"
@@ -7,26 +6,26 @@
 
 namespace ipoption::nfqueue {
 
-// Each of these is for a packet with a whole fixed header.
+// Every function here needs a packet with a whole fixed header.
 ipoption_class Inspect(Bytes packet, int family);
 ipoption_flow FlowOf(Bytes packet, int family);
 
-// The fields that NAT changes: those of the source, and then of the destination.
-struct Ends {
+// The fields of a packet that NAT changes. Index 0 is the source, and 1 the destination.
+struct Endpoints {
   Bytes address[2];
-  Bytes port[2];  // none, or in ICMP the id
+  Bytes port[2];  // empty if the protocol has none; in ICMP, both are the id
   Bytes transport;
-  Bytes quoted;  // by an ICMP error
+  Bytes quoted;  // the packet that an ICMP error quotes
   uint8_t protocol = 0;
 };
 
-Ends EndsOf(Bytes packet, int family);
+Endpoints EndpointsOf(Bytes packet, int family);
 // Takes back what NAT has done to a packet of this connection in PREROUTING.
 void Untranslate(Buffer& packet, int family, const Connection& connection);
 
-// What recent kernels ask of a replacement. It must keep this hash of the original's IP options,
-// extension headers and place among fragments, and not cut the header of a well-known protocol.
-uint64_t FixedHeaders(Bytes packet, int family);
+// Recent kernels take a replacement only if its IP options, extension headers and fragment offset
+// are the original's, and if the header of a well-known transport protocol is whole.
+uint64_t HashOfOptions(Bytes packet, int family);
 bool HasTransportHeader(Bytes packet, int family);
 
 // NFLOG copies a packet as it is inside the kernel: with a TCP or UDP checksum that is left for

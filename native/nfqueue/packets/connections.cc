@@ -10,10 +10,10 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// After such a pause, a flow's entry may have gone.
+// A flow that has been silent for this long may have lost its conntrack entry.
 constexpr uint64_t kFlowPause = kSecond;
 
-// Names an entry by the tuple and the zone that are among its attributes.
+// The attributes that select an entry in a request: its original tuple and its zone.
 Attributes NameOf(Bytes entry) {
   Attributes name;
   name.Add(CTA_TUPLE_ORIG | NLA_F_NESTED, netlink::Find(entry, CTA_TUPLE_ORIG));
@@ -21,7 +21,7 @@ Attributes NameOf(Bytes entry) {
   return name;
 }
 
-Attributes NameOf(const Ends& ends, int family, bool backwards) {
+Attributes NameOf(const Endpoints& ends, int family, bool backwards) {
   const bool v4 = family == 4;
   Attributes addresses, ports;
   addresses.Add(v4 ? CTA_IP_V4_SRC : CTA_IP_V6_SRC, ends.address[backwards]);
@@ -47,12 +47,12 @@ Buffer StatisticsRequest() {
 
 }  // namespace
 
-Status Connections::Open(bool shown) {
-  shown_ = shown;
+Status Connections::Open(bool entries_attached) {
+  entries_attached_ = entries_attached;
   return socket_.Open(NETLINK_NETFILTER);
 }
 
-// Where the kernel shows no entries: whether it arrived before its flow's first packet had left.
+// Guesses, where packets come without entries, whether this one came before its flow's first left.
 bool Connections::CameEarly(const Packet& packet) {
   const ipoption_flow id = FlowOf(packet.data, packet.family);
   const uint64_t transport = Hash({id.key, id.key_size}, uint64_t{id.icmp_id} << 8 | id.protocol);
@@ -90,11 +90,11 @@ Buffer Connections::Ask(int type, int family, const Attributes& about) {
   return answer;
 }
 
-// A packet whose destination has been translated looks like the other direction's, backwards.
+// After destination NAT, a packet matches only the reverse of its connection's other tuple.
 Buffer Connections::Find(const Packet& packet) {
-  if (shown_) return Ask(IPCTNL_MSG_CT_GET, packet.family, NameOf(packet.connection));
-  Ends ends = EndsOf(packet.data, packet.family);
-  if (ends.quoted.size) ends = EndsOf(ends.quoted, packet.family);
+  if (entries_attached_) return Ask(IPCTNL_MSG_CT_GET, packet.family, NameOf(packet.connection));
+  Endpoints ends = EndpointsOf(packet.data, packet.family);
+  if (ends.quoted.size) ends = EndpointsOf(ends.quoted, packet.family);
   Buffer entry = Ask(IPCTNL_MSG_CT_GET, packet.family, NameOf(ends, packet.family, false));
   return entry.empty() ? Ask(IPCTNL_MSG_CT_GET, packet.family, NameOf(ends, packet.family, true))
                        : entry;
@@ -110,9 +110,9 @@ bool Connections::Merges(const Packet& packet, Bytes entry) {
          plain(packet.connection) && mark(entry) == mark(packet.connection);
 }
 
-// The kernel drops no UDP in a clash, as a rule. For others, an entry that has seen no reply and
-// has kept its port is as good as the next.
-bool Connections::MakeWay(const Packet& packet, Bytes entry) {
+// The kernel resolves most UDP clashes itself. For other protocols, an entry can be exchanged for a
+// new one unnoticed if it has seen no reply and NAT has not changed its source port.
+bool Connections::DeleteIfReplaceable(const Packet& packet, Bytes entry) {
   auto [original, reply, status] = ParseConnection(entry);
   if (!packet.unconfirmed || original.protocol == IPPROTO_UDP ||
       status & (IPS_SEEN_REPLY | IPS_EXPECTED) ||

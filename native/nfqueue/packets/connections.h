@@ -12,20 +12,22 @@ namespace ipoption::nfqueue {
 
 class Connections {
  public:
-  // `shown` says whether packets come with their entries.
-  Status Open(bool shown);
+  // `entries_attached` says whether the kernel sends each packet's conntrack entry with it.
+  Status Open(bool entries_attached);
 
-  // For each packet that is about to leave: whether it may have an entry of its own.
-  bool MayClash(const Packet& packet) { return shown_ ? packet.unconfirmed : CameEarly(packet); }
-  // Those packets have left.
+  // Call this for each packet that is about to leave. Returns whether it may have such an entry.
+  bool MayClash(const Packet& packet) {
+    return entries_attached_ ? packet.unconfirmed : CameEarly(packet);
+  }
+  // Call this once those packets have left.
   void NoteDepartures();
 
   // The attributes of the table's entry for this packet's connection, or none.
   Buffer Find(const Packet& packet);
-  // Whether the kernel will put the packet into that entry, and it is treated no differently.
+  // Whether the kernel will move the packet to `entry` by itself, and treat it no differently.
   static bool Merges(const Packet& packet, Bytes entry);
-  // Removes that entry if the packet's own will do as well. Returns whether it has.
-  bool MakeWay(const Packet& packet, Bytes entry);
+  // Deletes `entry` if the packet's own can take its place. Returns whether it did.
+  bool DeleteIfReplaceable(const Packet& packet, Bytes entry);
   // How many packets of the namespace have been dropped in a clash.
   uint64_t Clashes();
 
@@ -39,7 +41,7 @@ class Connections {
   Buffer Ask(int type, int family, const Attributes& about);
 
   Netlink socket_;
-  bool shown_ = false;
+  bool entries_attached_ = false;
   std::unordered_map<uint64_t, Flow> flows_;
   std::vector<Flow*> opening_;
   uint64_t purged_ns_ = 0;

@@ -1,4 +1,4 @@
-// Puts fragments together and cuts packets into fragments. Makes no system call.
+// Joins fragments, and splits packets into fragments. Makes no system call.
 #pragma once
 
 #include <map>
@@ -19,7 +19,7 @@ class Reassembly {
   // Frees the data. From now on Add only counts, and takes any fragment.
   void GiveUp() { data_.reset(); }
   bool given_up() const { return !data_; }
-  // Of a complete datagram. Empty if that is too long to be a packet.
+  // The joined packet, once all data has come. Empty if it would be too long.
   Buffer Whole(int family) const;
 
  private:
@@ -29,9 +29,9 @@ class Reassembly {
   std::optional<std::map<uint32_t, Buffer>> data_{std::in_place};  // by offset in the datagram
 };
 
-// Fragments of at most `mtu` bytes, or none if there is no such way. `packet` has passed
-// ipoption_header_finish. IPv4 fragments keep its identification; IPv6 ones get `id`.
-// Where `most` fragments are too few, the last of them is longer.
+// Splits a packet that has passed ipoption_header_finish into fragments of at most `mtu` bytes;
+// returns none if its headers forbid that. IPv4 fragments keep the packet's identification, and
+// IPv6 ones get `id`. If `most` fragments are too few, the last exceeds `mtu`.
 std::vector<Buffer> Split(Bytes packet, int family, size_t mtu, uint32_t id,
                           size_t most = SIZE_MAX);
 

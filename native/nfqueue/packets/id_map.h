@@ -1,4 +1,4 @@
-// Entries under growing ids, which leave in any order but mostly oldest first.
+// A map for ids that only grow, and that are erased in any order but mostly oldest first.
 #pragma once
 
 #include <algorithm>
@@ -50,7 +50,7 @@ class IdMap {
     Slot(uint64_t key, T&& entry) : id(key), value(std::move(entry)) {}
 
     uint64_t id;
-    std::optional<T> value;  // none in a gap
+    std::optional<T> value;  // empty once erased
   };
 
   Slot* FindSlot(uint64_t id) {
@@ -70,7 +70,7 @@ class IdMap {
   }
 
   std::vector<Slot> slots_;
-  size_t first_ = 0;  // that is no gap
+  size_t first_ = 0;  // the oldest slot that has a value
   size_t count_ = 0;
 };
 

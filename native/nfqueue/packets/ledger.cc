@@ -6,16 +6,16 @@
 namespace ipoption::nfqueue {
 namespace {
 
-constexpr size_t kPage = 64 << 10;  // the largest
-constexpr size_t kLeastEntry = 256;
+constexpr size_t kPage = 64 << 10;  // the largest page size of any architecture
+constexpr size_t kLeastBackup = 256;
 constexpr size_t kLeastSize = 1 << 20, kUsualSize = 16 << 20;
-constexpr size_t kResident = 1 << 20;  // more is given back once the ledger is empty
+constexpr size_t kResident = 1 << 20;  // bytes that stay allocated once the ledger is empty
 constexpr int kSeals = F_SEAL_SHRINK | F_SEAL_GROW;
 
 }  // namespace
 
-// Only the pages in use take memory. Besides what is held, there must be room for a backlog that
-// is being turned away, for what has just left, and for entries to be rounded up.
+// The size is generous, as only pages in use take memory. Besides held packets it must hold a
+// backlog that is being turned away and packets that have just left, all rounded up in size.
 Status Ledger::Create(uint32_t queue_bytes) {
   uint64_t size = kUsualSize;
   while (size < 8 * uint64_t{queue_bytes}) size *= 2;
@@ -27,30 +27,24 @@ Status Ledger::Create(uint32_t queue_bytes) {
     return {errno, "ftruncate", "the limit on file size is too low for the nfqueue back end"};
   }
   fcntl(fd(), F_ADD_SEALS, kSeals);
-  return Map();
+  return Map(file_);
 }
 
-Status Ledger::Share(Fd file) {
-  file_ = std::move(file);
-  Status status = Map();
-  file_ = {};
-  return status;
-}
-
-Status Ledger::Map() {
+Status Ledger::Map(const Fd& memory_file) {
+  const int fd = memory_file.get();
   struct stat file = {};
-  if ((fcntl(fd(), F_GET_SEALS) & kSeals) != kSeals || fstat(fd(), &file) < 0 ||
+  if ((fcntl(fd, F_GET_SEALS) & kSeals) != kSeals || fstat(fd, &file) < 0 ||
       file.st_size < off_t{kLeastSize}) {
     return {EINVAL, "mmap"};
   }
-  void* memory = mmap(nullptr, file.st_size, PROT_READ | PROT_WRITE, MAP_SHARED, fd(), 0);
+  void* memory = mmap(nullptr, file.st_size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
   if (memory == MAP_FAILED) return Failed("mmap");
   size_ = file.st_size;
   head_ = static_cast<Head*>(memory);
-  taken_ring_ = reinterpret_cast<uint64_t*>(static_cast<uint8_t*>(memory) + kPage);
+  rescued_ring_ = reinterpret_cast<uint64_t*>(static_cast<uint8_t*>(memory) + kPage);
   ring_size_ = size_ / 1024;
-  entries_ = reinterpret_cast<uint8_t*>(taken_ring_ + ring_size_);
-  room_ = size_ - kPage - ring_size_ * sizeof(uint64_t);
+  backups_ = reinterpret_cast<uint8_t*>(rescued_ring_ + ring_size_);
+  capacity_ = size_ - kPage - ring_size_ * sizeof(uint64_t);
   return {};
 }
 
@@ -59,62 +53,62 @@ void Ledger::Close() {
   file_ = {};
 }
 
-Kept* Ledger::Keep(const Packet& packet, uint64_t fingerprint) {
+Backup* Ledger::Keep(const Packet& packet, uint64_t fingerprint) {
   uint8_t size_class = 0;
-  while (kLeastEntry << size_class < sizeof(Kept) + packet.data.size + packet.connection.size) {
+  while (kLeastBackup << size_class < sizeof(Backup) + packet.data.size + packet.connection.size) {
     if (++size_class == kSizeClasses) return nullptr;
   }
-  Kept* kept;
+  Backup* backup;
   if (auto& free = free_[size_class]; !free.empty()) {
-    kept = free.back();
+    backup = free.back();
     free.pop_back();
   } else {
     uint64_t used = head_->used;
-    if (used + (kLeastEntry << size_class) > room_) return nullptr;
-    kept = reinterpret_cast<Kept*>(entries_ + used);
-    kept->size_class = size_class;
-    head_->used = used + (kLeastEntry << size_class);
+    if (used + (kLeastBackup << size_class) > capacity_) return nullptr;
+    backup = reinterpret_cast<Backup*>(backups_ + used);
+    backup->size_class = size_class;
+    head_->used = used + (kLeastBackup << size_class);
   }
-  kept->arrival = packet;
-  kept->fingerprint = fingerprint;
-  kept->length = kept->first_length = packet.data.size;
-  kept->connection_size = packet.connection.size;
-  kept->taken = WasTaken(fingerprint);
-  kept->changed = kept->missed = kept->gone = false;
-  auto bytes = reinterpret_cast<uint8_t*>(kept + 1);
+  backup->arrival = packet;
+  backup->fingerprint = fingerprint;
+  backup->length = backup->first_length = packet.data.size;
+  backup->connection_size = packet.connection.size;
+  backup->rescued = WasRescued(fingerprint);
+  backup->changed = backup->missed = backup->gone = false;
+  auto bytes = reinterpret_cast<uint8_t*>(backup + 1);
   std::copy(packet.connection.begin(), packet.connection.end(),
             std::copy(packet.data.begin(), packet.data.end(), bytes));
-  kept->waiting.store(!kept->taken, std::memory_order_release);
+  backup->waiting.store(!backup->rescued, std::memory_order_release);
   Count(1);
-  return kept;
+  return backup;
 }
 
-void Ledger::Free(Kept* kept) {
-  kept->waiting.store(false, std::memory_order_relaxed);
-  free_[kept->size_class].push_back(kept);
+void Ledger::Free(Backup* backup) {
+  backup->waiting.store(false, std::memory_order_relaxed);
+  free_[backup->size_class].push_back(backup);
   Count(-1);
   if (head_->count || head_->used <= kResident) return;
-  madvise(entries_, head_->used.exchange(0), MADV_REMOVE);
+  madvise(backups_, head_->used.exchange(0), MADV_REMOVE);
   for (auto& free : free_) free = {};
 }
 
 template <typename Each>
-void Ledger::ForEachEntry(Each each) const {
-  const size_t used = std::min<uint64_t>(head_->used, room_);
-  for (size_t at = 0, size; at + kLeastEntry <= used; at += size) {
-    auto& kept = *reinterpret_cast<Kept*>(entries_ + at);
-    size = kLeastEntry << kept.size_class % kSizeClasses;
-    if (at + size <= used) each(kept, Bytes(&kept + 1, size - sizeof kept));
+void Ledger::ForEachBackup(Each each) const {
+  const size_t used = std::min<uint64_t>(head_->used, capacity_);
+  for (size_t at = 0, size; at + kLeastBackup <= used; at += size) {
+    auto& backup = *reinterpret_cast<Backup*>(backups_ + at);
+    size = kLeastBackup << backup.size_class % kSizeClasses;
+    if (at + size <= used) each(backup, Bytes(&backup + 1, size - sizeof backup));
   }
 }
 
 std::vector<std::pair<Packet, uint64_t>> Ledger::Waiting() const {
   std::vector<std::pair<Packet, uint64_t>> all;
-  ForEachEntry([&](const Kept& kept, Bytes rest) {
-    if (!kept.waiting) return;
-    Bytes data = rest.First(kept.length);
-    all.push_back(
-        {{kept.arrival, data, rest.From(data.size).First(kept.connection_size)}, kept.fingerprint});
+  ForEachBackup([&](const Backup& backup, Bytes rest) {
+    if (!backup.waiting) return;
+    Bytes data = rest.First(backup.length);
+    all.push_back({{backup.arrival, data, rest.From(data.size).First(backup.connection_size)},
+                   backup.fingerprint});
   });
   // Ids wrap.
   std::stable_sort(all.begin(), all.end(), [last = head_->last_id.load()](auto& one, auto& other) {
@@ -123,41 +117,41 @@ std::vector<std::pair<Packet, uint64_t>> Ledger::Waiting() const {
   return all;
 }
 
-void Ledger::NoteTaken(uint64_t fingerprint) {
-  uint32_t end = head_->taken_end;
-  if (end - head_->taken_start >= ring_size_) return head_->unsure.store(true);
-  taken_ring_[end % ring_size_] = fingerprint;
-  head_->taken_end = end + 1;
+void Ledger::NoteRescued(uint64_t fingerprint) {
+  uint32_t end = head_->rescued_end;
+  if (end - head_->rescued_start >= ring_size_) return head_->notes_lost.store(true);
+  rescued_ring_[end % ring_size_] = fingerprint;
+  head_->rescued_end = end + 1;
 }
 
-std::unordered_set<uint64_t> Ledger::AllTaken() const {
+std::unordered_set<uint64_t> Ledger::AllRescued() const {
   std::unordered_set<uint64_t> all;
-  for (uint32_t at = head_->taken_start, left = ring_size_; left-- && at != head_->taken_end;) {
-    all.insert(taken_ring_[at++ % ring_size_]);
+  for (uint32_t at = head_->rescued_start, left = ring_size_; left-- && at != head_->rescued_end;) {
+    all.insert(rescued_ring_[at++ % ring_size_]);
   }
   return all;
 }
 
-bool Ledger::ReadTaken() {
-  for (uint64_t until = Now() + kSecond; head_->taking; usleep(100)) {
-    // The guardian has died or been stopped in the middle.
-    if (Now() > until) head_->unsure = head_->taking.exchange(false);
+bool Ledger::ReadRescued() {
+  for (uint64_t until = Now() + kSecond; head_->rescuing; usleep(100)) {
+    // The guardian has died or been stopped in the middle of a rescue.
+    if (Now() > until) head_->notes_lost = head_->rescuing.exchange(false);
   }
-  taken_read_ = head_->taken_end;
-  taken_ = AllTaken();
-  ForEachEntry([this](Kept& kept, Bytes) {
-    if (!WasTaken(kept.fingerprint)) return;
-    kept.taken = true;
-    kept.waiting = false;
+  rescued_read_ = head_->rescued_end;
+  rescued_ = AllRescued();
+  ForEachBackup([this](Backup& backup, Bytes) {
+    if (!WasRescued(backup.fingerprint)) return;
+    backup.rescued = true;
+    backup.waiting = false;
   });
   return true;
 }
 
-void Ledger::ForgetTaken() {
-  if (head_->unsure && !head_->count) head_->unsure = false;
-  if (taken_.empty()) return;
-  taken_ = {};
-  head_->taken_start = taken_read_;
+void Ledger::ForgetRescued() {
+  if (head_->notes_lost && !head_->count) head_->notes_lost = false;
+  if (rescued_.empty()) return;
+  rescued_ = {};
+  head_->rescued_start = rescued_read_;
 }
 
 }  // namespace ipoption::nfqueue

@@ -1,9 +1,8 @@
-// A copy of each packet that waits in the kernel, in memory that a socket shares with its guardian.
+// A backup of each packet that waits in the kernel, in memory shared with the guardian.
 //
-// The kernel drops what waits in a queue when the firewall is reloaded, and the copy is then all
-// that is left. The guardian reads the ledger of a socket whose process has died. While that
-// process is stopped it takes overdue packets from the queue, and notes them here so that none
-// leaves twice.
+// The kernel drops queued packets when the firewall is reloaded, and only the backups are then
+// left. The guardian reads them if the socket's process dies. While that process is stopped, the
+// guardian rescues overdue packets from the queue, and notes them here so that none leaves twice.
 #pragma once
 
 #include <atomic>
@@ -14,14 +13,13 @@
 
 namespace ipoption::nfqueue {
 
-// Tells a packet from all others, also when it is queued again.
+// Identifies a packet even when it is queued again, under a new id.
 inline uint64_t Fingerprint(Bytes packet, uint64_t time_ns) { return Hash(packet, time_ns); }
 
-// What has become of a packet. The first is for a further fragment of one that is counted, and the
-// second for a packet that the socket does not want. Each other has a counter.
+// What has become of a packet. From kReinjected on, each has a counter.
 enum Fate : uint8_t {
-  kUncounted,
-  kPassed,
+  kUncounted,  // a fragment whose datagram is counted by another
+  kUnwanted,   // the socket does not want it
   kReinjected,
   kDropped,
   kQueueFull,
@@ -33,28 +31,28 @@ enum Fate : uint8_t {
   kHandedOver
 };
 
-// The packet's bytes follow, and then those of its connection.
-struct Kept {
+// In the ledger, the packet's bytes follow this, and then its conntrack attributes.
+struct Backup {
   Bytes data() const { return {this + 1, length}; }
   Packet packet() const { return {arrival, data(), {data().end(), connection_size}}; }
 
   Arrival arrival;
-  uint64_t fingerprint;  // as it came
-  uint32_t first_length;
+  uint64_t fingerprint;   // of the packet as it came
+  uint32_t first_length;  // before any replacement
   uint32_t length;
   uint16_t connection_size;
   uint8_t size_class;
-  std::atomic<bool> waiting;  // not yet on its way, so the guardian must see to it
-  bool taken;                 // by the guardian
-  bool changed;
-  bool missed;  // by its verdict
-  bool gone;    // from the kernel, so it can only re-enter
+  std::atomic<bool> waiting;  // not yet released, so the guardian must do that if the socket dies
+  bool rescued;               // by the guardian, which has given it the fallback
+  bool changed;               // the bytes are a replacement
+  bool missed;                // the kernel no longer had it when its verdict came
+  bool gone;                  // the kernel has dropped it, or will, so it can only re-enter
   Fate fate;
   Queue::Verdict verdict;
 };
 
-// A socket that holds packets counts a beat at least this often.
-inline uint64_t BeatPeriod(const ipoption_config& config) {
+// While a socket holds packets, it increments Head::heartbeats at least this often.
+inline uint64_t HeartbeatPeriod(const ipoption_config& config) {
   return std::max(10 * kMillisecond, config.hold_ms * kMillisecond / 8);
 }
 
@@ -63,15 +61,15 @@ class Ledger {
   struct alignas(64) Head {
     // The socket writes these.
     std::atomic<uint32_t> thread;  // a robust futex, which the kernel wakes when that thread dies
-    std::atomic<uint32_t> beats;   // grows while that thread keeps time
-    std::atomic<uint32_t> count;   // of entries, and one more during a read from the kernel
+    std::atomic<uint32_t> heartbeats;  // stands still if that thread is stopped
+    std::atomic<uint32_t> count;       // of backups, plus one during a read from the kernel
     std::atomic<uint32_t> last_id;
-    std::atomic<uint64_t> used;  // bytes
-    std::atomic<uint32_t> taken_start;
+    std::atomic<uint64_t> used;           // bytes
+    std::atomic<uint32_t> rescued_start;  // in the ring of rescued packets' fingerprints
     // The guardian writes these.
-    std::atomic<uint32_t> taken_end;
-    std::atomic<uint32_t> taking;  // it has packets that it has not yet noted
-    std::atomic<uint32_t> unsure;  // it could not note them all
+    std::atomic<uint32_t> rescued_end;
+    std::atomic<uint32_t> rescuing;    // it has rescued packets and not yet noted them
+    std::atomic<uint32_t> notes_lost;  // it could not note them all, so none may re-enter
     std::atomic<uint32_t> has_heirs;
   };
 
@@ -80,51 +78,54 @@ class Ledger {
   ~Ledger() { Close(); }
 
   Status Create(uint32_t queue_bytes);
-  // For the guardian, which trusts no byte of it.
-  Status Share(Fd file);
+  // The guardian calls this instead of Create, and trusts no byte of what it maps.
+  Status Map(const Fd& memory_file);
   void Close();
   explicit operator bool() const { return head_; }
   int fd() const { return file_.get(); }
   Head& head() const { return *head_; }
-  // Only one thread at a time writes it, so this needs no locked instruction.
+  // Only one thread at a time writes the count, so this needs no locked instruction.
   void Count(int change) {
     head_->count.store(head_->count.load(std::memory_order_relaxed) + change,
                        std::memory_order_relaxed);
   }
 
-  // Nothing if there is no room.
-  Kept* Keep(const Packet& packet, uint64_t fingerprint);
-  void Free(Kept* kept);
-  // The entries that are waiting, oldest first, each with its fingerprint.
+  // Returns null if the ledger is full.
+  Backup* Keep(const Packet& packet, uint64_t fingerprint);
+  void Free(Backup* backup);
+  // The packets that are not yet released, oldest first, each with its fingerprint.
   std::vector<std::pair<Packet, uint64_t>> Waiting() const;
 
-  void NoteTaken(uint64_t fingerprint);
-  std::unordered_set<uint64_t> AllTaken() const;
-  // Learns what the guardian has taken, and marks those entries. Returns whether there was any.
-  bool CatchUp() { return (head_->taking || head_->taken_end != taken_read_) && ReadTaken(); }
-  bool WasTaken(uint64_t fingerprint) const { return !taken_.empty() && taken_.count(fingerprint); }
-  // Once no message about them can be left unread.
-  void ForgetTaken();
+  void NoteRescued(uint64_t fingerprint);
+  std::unordered_set<uint64_t> AllRescued() const;
+  // Marks the backups of packets that the guardian has newly rescued. Returns whether it has any.
+  bool CatchUp() {
+    return (head_->rescuing || head_->rescued_end != rescued_read_) && ReadRescued();
+  }
+  bool WasRescued(uint64_t fingerprint) const {
+    return !rescued_.empty() && rescued_.count(fingerprint);
+  }
+  // Call this once the queue can have no unread message about a rescued packet.
+  void ForgetRescued();
 
  private:
   static constexpr size_t kSizeClasses = 10;
 
-  Status Map();
-  bool ReadTaken();
+  bool ReadRescued();
   template <typename Each>
-  void ForEachEntry(Each each) const;
+  void ForEachBackup(Each each) const;
 
   Fd file_;
   size_t size_ = 0;
   Head* head_ = nullptr;
-  uint64_t* taken_ring_ = nullptr;
+  uint64_t* rescued_ring_ = nullptr;
   size_t ring_size_ = 0;
-  uint8_t* entries_ = nullptr;
-  size_t room_ = 0;
+  uint8_t* backups_ = nullptr;
+  size_t capacity_ = 0;
 
-  std::vector<Kept*> free_[kSizeClasses];
-  std::unordered_set<uint64_t> taken_;
-  uint32_t taken_read_ = 0;
+  std::vector<Backup*> free_[kSizeClasses];
+  std::unordered_set<uint64_t> rescued_;
+  uint32_t rescued_read_ = 0;
 };
 
 }  // namespace ipoption::nfqueue

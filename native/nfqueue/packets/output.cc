@@ -114,7 +114,7 @@ Status Output::SendFragments(int socket, const ipoption_batch_send& request) {
   auto earlier = unfinished_.extract(key);
   Unfinished work = earlier ? std::move(earlier.mapped()) : Unfinished{};
   if (work.until < Now()) {
-    // The kernel would give each fragment an identification of its own.
+    // With an identification of 0, the kernel would give each fragment a different one.
     if (family_ == 4 && !ipoption_get16(&packet_[4]))
       ipoption_put16(&packet_[4], Random() % 65535 + 1);
     work = {Split(packet_, family_, mtu, Random()), 0, Now() + kResumeWithin};
@@ -128,7 +128,7 @@ Status Output::SendFragments(int socket, const ipoption_batch_send& request) {
     work.sent++;
   }
   if (work.sent && (error == EAGAIN || error == ENOBUFS)) {
-    // Each lane stops at one packet, so beyond that number the oldest has been given up.
+    // A lane has at most one unfinished packet, so with this many the oldest has been abandoned.
     if (unfinished_.size() == IPOPTION_LANES) {
       unfinished_.erase(std::min_element(unfinished_.begin(), unfinished_.end(),
                                          [](const auto& one, const auto& other) {

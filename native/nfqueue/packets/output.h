@@ -10,7 +10,7 @@
 
 namespace ipoption::nfqueue {
 
-// A raw socket that receives nothing. `purpose` ends the sentence of an error.
+// Opens a raw socket that receives nothing. `purpose` completes "needs CAP_NET_RAW" in an error.
 Status OpenRawSocket(int address_family, int protocol, const char* purpose, Fd& fd);
 
 // Each lane has a socket of its own, whose send buffer bounds what waits in the kernel.
@@ -19,7 +19,7 @@ class Output {
   // Called early, while the process still has CAP_NET_RAW. Without that, only Send fails.
   Status Open(int family);
   bool HasLane(uint32_t lane) const { return lanes_[lane] || !opened_.ok(); }
-  // A thread that may no longer open a socket lets the lane share one of the early ones.
+  // If the thread may no longer open a socket, the lane shares one of those that Open made.
   void AddLane(uint32_t lane);
   // After EAGAIN or ENOBUFS the packet can be given again, in any lane: none of it leaves twice.
   Status Send(const ipoption_batch_send& request);

@@ -21,7 +21,7 @@
 namespace ipoption::nfqueue {
 namespace {
 
-constexpr uint32_t kTapMtu = 65521;  // the most
+constexpr uint32_t kTapMtu = 65521;  // the largest that a TAP allows
 constexpr uint8_t kDormantMode = 1, kDormantState = 5;
 
 struct Ethernet {
@@ -29,9 +29,9 @@ struct Ethernet {
   uint16_t type;
 };
 
-bool IsSent(const Arrival& arrival) { return arrival.mark || arrival.bridge_port; }
+bool NeedsPacketSocket(const Arrival& arrival) { return arrival.mark || arrival.bridge_port; }
 
-// Each frame ends in the index of its link. IP cuts that off, as it does any padding.
+// A tc filter for the frames that end in the index of `target`. IP trims that off as padding.
 Attributes Redirection(uint32_t target) {
   const sock_filter program[] = {BPF_STMT(BPF_LD | BPF_LEN, 0),
                                  BPF_STMT(BPF_ALU | BPF_SUB, sizeof target),
@@ -53,7 +53,7 @@ Attributes Redirection(uint32_t target) {
   return Attributes().Text(TCA_KIND, "bpf").Nest(TCA_OPTIONS, options);
 }
 
-// NFQUEUE shows neither a frame's destination nor its VLAN, so there must be no choice of either.
+// NFQUEUE shows neither a frame's destination nor its VLAN, so the links must imply both.
 bool FrameIsKnown(const Packet& packet, const Link& port, const Links& links) {
   const Link* bridge = links.Find(port.state.master);
   if (!bridge || !bridge->state.address || IsMulticast(packet.data, packet.family)) return false;
@@ -82,7 +82,7 @@ void Reentry::Open() {
   OpenRawSocket(AF_PACKET, 0, "", packet_socket_);
 }
 
-// Removing a link takes the kernel long, so a process does this until it has worked once.
+// Removing a link is slow, so a process no longer probes once a probe has succeeded.
 void Reentry::Probe(Links& links) {
   static std::atomic<bool> works;
   if (works || !tun_) return;
@@ -101,10 +101,10 @@ const char* Reentry::Obstacle(const Packet& packet, const Links& links) const {
   const Link* port = packet.bridge_port ? links.Find(packet.bridge_port) : link;
   if (!link || !port || !link->state.has_carrier || !port->state.has_carrier)
     return "its link is down";
-  if (IsSent(packet) && !can_send())
+  if (NeedsPacketSocket(packet) && !can_send())
     return "with a mark or under br_netfilter that takes CAP_NET_RAW";
   if (!packet.bridge_port) return nullptr;
-  // Whatever set it would overwrite the tag.
+  // The rule that set this priority would run again, and overwrite the tag.
   if (packet.priority && !IsTagPriority(packet.priority))
     return "it has a priority, under br_netfilter";
   return FrameIsKnown(packet, *port, links) ? nullptr
@@ -121,7 +121,7 @@ int Reentry::MakeTap(Netlink& kernel) {
   ifreq request = {};
   snprintf(request.ifr_name, IFNAMSIZ, "%s%%d", kReentryLinkPrefix);
   request.ifr_flags = IFF_TAP | IFF_NO_PI;
-  // It may have one already, from an attempt that failed further on.
+  // The descriptor may have a TAP already, from an attempt that failed further on.
   if (ioctl(tun_.get(), TUNSETIFF, &request) < 0 && ioctl(tun_.get(), TUNGETIFF, &request) < 0)
     return errno;
   int error =
@@ -178,10 +178,10 @@ int Reentry::Redirect(uint32_t target, bool sent, Links& links) {
 
 int Reentry::Transmit(const Arrival& arrival, Bytes packet, uint64_t tag, Links& links) {
   const uint32_t target = arrival.bridge_port ? arrival.bridge_port : arrival.ifindex;
-  if (int error = Redirect(target, IsSent(arrival), links)) return error;
+  if (int error = Redirect(target, NeedsPacketSocket(arrival), links)) return error;
   Ethernet header = {TagAddress(tag), arrival.sender,
                      htons(arrival.family == 4 ? ETH_P_IP : ETH_P_IPV6)};
-  // A frame counts as the node's only if it has the TAP's address.
+  // The node accepts only frames addressed to the TAP, so the TAP takes the tag as its address.
   if (tap_tag_ != tag) {
     Attributes address = Attributes().Add(IFLA_ADDRESS, BytesOf(header.destination));
     if (int error = SetTap(links.kernel(), IFF_UP | IFF_NOARP, address)) return error;
@@ -192,7 +192,8 @@ int Reentry::Transmit(const Arrival& arrival, Bytes packet, uint64_t tag, Links&
   iovec parts[] = {{&header, sizeof header},
                    {const_cast<uint8_t*>(packet.data), packet.size},
                    {&trailer, sizeof trailer}};
-  if (!IsSent(arrival)) return writev(tun_.get(), parts, std::size(parts)) < 0 ? errno : 0;
+  if (!NeedsPacketSocket(arrival))
+    return writev(tun_.get(), parts, std::size(parts)) < 0 ? errno : 0;
 
   uint32_t priority = arrival.priority;
   if (arrival.bridge_port) {
@@ -213,7 +214,7 @@ int Reentry::Transmit(const Arrival& arrival, Bytes packet, uint64_t tag, Links&
   return sendmsg(packet_socket_.get(), &message, 0) < 0 ? errno : 0;
 }
 
-// Someone may have removed the TAP, or taken it down.
+// A second attempt sets the TAP up again, in case someone has removed it or taken it down.
 bool Reentry::Enter(const Arrival& arrival, Bytes packet, uint64_t tag, Links& links) {
   if (!Transmit(arrival, packet, tag, links)) return true;
   tap_ = 0;

@@ -1,13 +1,12 @@
-// Has a packet arrive again on the link that it came by, so that it passes the whole firewall.
+// Makes a packet arrive again on the link that it came by, so that it passes the whole firewall.
 //
-// The frame goes into a TAP link of our own, where a filter redirects it. It carries the tag of the
-// socket's turn as its destination address, so that neither that socket nor a newer one gets it
-// again.
+// The frame goes into a TAP link of our own, where a filter redirects it. Its destination address
+// is the tag of the socket's turn, so that neither that socket nor a newer one gets it again.
 //
-// Most frames are written to the TAP. Two kinds are sent on it instead, which takes CAP_NET_RAW:
-//   - A packet with a mark keeps it. Whatever set it may lie below its link, and not see it again.
-//   - Under br_netfilter, a held packet has yet to pass the bridge's own checks. It arrives at its
-//     port, with its true addresses, and the tag is its priority.
+// Most frames are written to the TAP. Two kinds are sent on it by a packet socket (CAP_NET_RAW):
+//   - A packet with a mark, which must keep it: it may have been set on a link that is now skipped.
+//   - A packet under br_netfilter, which has yet to pass the bridge's own checks. It arrives at its
+//     bridge port with its true addresses, and carries the tag as its priority.
 #pragma once
 
 #include "../netlink/links.h"
@@ -16,15 +15,15 @@ namespace ipoption::nfqueue {
 
 class Reentry {
  public:
-  // Opened early, while there is still the privilege. The TAP is made when it is first needed.
+  // Called early, while the process has its privileges. The TAP is made when it is first needed.
   void Open();
-  // Makes a TAP and removes it. If the kernel cannot, no packet re-enters.
+  // Makes a TAP and removes it, to learn whether this system allows re-entry.
   void Probe(Links& links);
-  // Why none can, or empty.
+  // Why no packet can re-enter, or empty.
   const std::string& lack() const { return lack_; }
   bool can_send() const { return static_cast<bool>(packet_socket_); }
 
-  // Why this one cannot, or nothing.
+  // Why this packet cannot re-enter, or null.
   const char* Obstacle(const Packet& packet, const Links& links) const;
   bool Enter(const Arrival& arrival, Bytes packet, uint64_t tag, Links& links);
 

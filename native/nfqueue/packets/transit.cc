@@ -19,10 +19,10 @@ bool HasSegmentsLeft(Bytes packet) {
 
 }  // namespace
 
-// The rules look up the destination alone, in the local table alone.
+// Whether the rules' own test is enough. They only look for the destination in the local table.
 bool TransitTest::RulesSuffice(const Packet& packet, const Link& link) const {
   if (packet.mark) return false;
-  if (packet.family == 6 && packet.data.data[24] == 0xfe) return false;  // local on one link alone
+  if (packet.family == 6 && packet.data.data[24] == 0xfe) return false;  // link-local
   if (packet.family == 4) {
     auto martian = [](uint8_t first) { return first == 0 || first == 127 || first >= 224; };
     const uint8_t* ip = packet.data.data;
@@ -45,7 +45,7 @@ TransitTest::Way TransitTest::Route(const Packet& packet, const uint8_t* destina
       .Add(RTA_DST, {destination, size})
       .Add(RTA_IIF, BytesOf(packet.ifindex))
       .Add(RTA_MARK, BytesOf(packet.mark));
-  const Ends ends = EndsOf(packet.data, packet.family);
+  const Endpoints ends = EndpointsOf(packet.data, packet.family);
   if ((ends.protocol == IPPROTO_TCP || ends.protocol == IPPROTO_UDP) && ends.port[1].size == 2) {
     flow.Add(RTA_IP_PROTO, BytesOf(ends.protocol))
         .Add(RTA_SPORT, ends.port[0])
@@ -59,7 +59,7 @@ TransitTest::Way TransitTest::Route(const Packet& packet, const uint8_t* destina
   rtmsg answer = {};
   int error = links_.kernel().Ask(
       std::move(question), [&](const Message& message) { answer = message.body.As<rtmsg>(); });
-  // These two are a martian and the reverse path filter. With no route, the node has still tried.
+  // EINVAL means a martian, and EXDEV rp_filter. A packet with no route still counts as transit.
   if (packet.family == 4 && (error == EINVAL || error == EXDEV)) return last_answer_ = kRefused;
   if (answer.rtm_type == RTN_BROADCAST && !(answer.rtm_flags & RTCF_LOCAL))
     return last_answer_ = kBroadcast;
@@ -68,7 +68,7 @@ TransitTest::Way TransitTest::Route(const Packet& packet, const uint8_t* destina
   return last_answer_ = local ? kDelivered : kForwarded;
 }
 
-// The kernel steps over the hops that are the node's own.
+// Whether a source route names another node. The kernel skips the hops that are the node's own.
 bool TransitTest::HasHopsLeft(const Packet& packet, const ipoption_class& cls) {
   const uint8_t* option = packet.data.data + cls.route_at;
   if (!cls.route_at || option[1] < 3 || option[2] < 4) return false;
@@ -78,7 +78,7 @@ bool TransitTest::HasHopsLeft(const Packet& packet, const ipoption_class& cls) {
   return false;
 }
 
-// The kernel announces no change to this setting.
+// Asks each time, since the kernel announces no change to this setting.
 bool TransitTest::RoutesSegments(uint32_t ifindex) {
   ifinfomsg link = {};
   link.ifi_index = ifindex;

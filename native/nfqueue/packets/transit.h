@@ -9,7 +9,7 @@ class TransitTest {
  public:
   explicit TransitTest(Links& links) : links_(links) {}
 
-  // An answer of the kernel serves until the next call of this.
+  // The last route lookup is cached until the next batch.
   void NewBatch() { last_question_.clear(); }
 
   // For a packet that the rules took for transit.

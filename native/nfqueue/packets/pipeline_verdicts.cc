@@ -1,12 +1,12 @@
 // The reader's verdicts, and its replacements for packets.
 #include "../../../kernel/common/replacement.h"
-#include "pcb.h"
+#include "pipeline.h"
 
 namespace ipoption::nfqueue {
 namespace {
 
-// A verdict cannot add a packet, so a replacement must fit into as many as are held. If it can, it
-// is cut where the original was. IPv4 fragments can be cut again on the way out.
+// A verdict cannot add a packet, so a replacement must fit into the `count` fragments that are
+// held. If possible none gets longer than `longest`; in IPv4 they may, as Linux splits them again.
 std::vector<Buffer> Refragment(const Buffer& packet, int family, size_t longest, size_t count,
                                uint32_t id) {
   const size_t limit = family == 4 ? Queue::kPacketMax : std::max(longest, kLeastMtu6);
@@ -29,21 +29,21 @@ Bytes HopOptions(Bytes packet) {
 
 }  // namespace
 
-Status Pcb::CheckReplacement(uint64_t id, Bytes replacement) {
+Status Pipeline::CheckReplacement(uint64_t id, Bytes replacement) {
   if (!ipoption_linux_accepts(replacement.data, filter_.family)) return {EBADMSG, "sendmsg"};
   const Held* held = held_.Find(id);
   if (!held) return {};
-  // A packet that may re-enter can take any change, which saves looking at what has changed.
-  if (held->carrier && !held->carrier->packet().mark &&
-      !ReentryObstacle(held->carrier->packet(), replacement, false)) {
+  // A packet that can re-enter can take any change, so there is no need to see what has changed.
+  if (held->backup && !held->backup->packet().mark &&
+      !ReentryObstacle(held->backup->packet(), replacement, false)) {
     return {};
   }
   return PlanReplacement(*held, replacement).status;
 }
 
-Status Pcb::Apply(const ipoption_verdict& verdict, Bytes replacement, uint32_t& late) {
+Status Pipeline::Apply(const ipoption_verdict& verdict, Bytes replacement, uint32_t& late) {
   const Held* held = held_.Find(verdict.id);
-  if (held && held->carrier && held->carrier->taken) {
+  if (held && held->backup && held->backup->rescued) {
     Finish(verdict.id, *std::exchange(held, nullptr), kExpired);
     expired_ = true;
   }
@@ -53,42 +53,42 @@ Status Pcb::Apply(const ipoption_verdict& verdict, Bytes replacement, uint32_t& 
   } else if (!replacement.size) {
     Finish(verdict.id, *held, verdict.verdict == IPOPTION_REINJECT ? kReinjected : kDropped);
   } else {
-    Plan plan = PlanReplacement(*held, replacement);
+    ReplacementPlan plan = PlanReplacement(*held, replacement);
     Status status = plan.status.ok() ? Substitute(plan) : plan.status;
     if (!status.ok()) return status;
-    Settle(verdict.id, *held, kReinjected);
+    Finish(verdict.id, *held, kReinjected, true);
   }
   return {};
 }
 
-// A verdict takes a replacement where it can. Any other re-enters, and its original is dropped.
-Pcb::Plan Pcb::PlanReplacement(const Held& held, Bytes replacement) {
+// A replacement goes with the verdict if it can, and otherwise re-enters in the original's stead.
+Pipeline::ReplacementPlan Pipeline::PlanReplacement(const Held& held, Bytes replacement) {
   const int family = filter_.family;
   const Fragments* fragments = held.fragments.get();
   Buffer& packet = replacement_;
   packet.assign(replacement.begin(), replacement.end());
   if (!ipoption_header_finish(packet.data(), packet.size(), family)) return {{EBADMSG, "sendmsg"}};
-  const ipoption_flow before = FlowOf(fragments ? fragments->head : held.carrier->data(), family);
+  const ipoption_flow before = FlowOf(fragments ? fragments->head : held.backup->data(), family);
 
   auto cut_into = [&](std::vector<Buffer> split) {
     split_ = std::move(split);
     split_.empty() ? pieces_.assign(1, packet) : pieces_.assign(split_.begin(), split_.end());
   };
   if (fragments) {
-    carriers_ = fragments->carriers;
-    cut_into(Refragment(packet, family, fragments->longest, carriers_.size(), fragments->id));
+    originals_ = fragments->backups;
+    cut_into(Refragment(packet, family, fragments->longest, originals_.size(), fragments->id));
   } else {
-    carriers_.assign(1, held.carrier);
+    originals_.assign(1, held.backup);
     pieces_.assign(1, packet);
   }
-  // Connection tracking, marks and the PREROUTING rules must see another flow anew.
+  // A packet of another flow must pass connection tracking and the PREROUTING rules again.
   const bool new_flow = !ipoption_flow_equal(before, FlowOf(packet, family));
   const char* change = new_flow                      ? "change addresses, ports or protocol"
                        : fragments && split_.empty() ? "send more fragments than came"
-                                                     : FitInPlace(carriers_, pieces_);
+                                                     : FitInPlace();
   if (!change) return {};
 
-  if (const char* obstacle = ReentryObstacle(carriers_[0]->packet(), packet, new_flow)) {
+  if (const char* obstacle = ReentryObstacle(originals_[0]->packet(), packet, new_flow)) {
     return {Refused(std::string("the nfqueue back end cannot ") + change +
                     " unless the packet re-enters, and " + obstacle)};
   }
@@ -98,9 +98,9 @@ Pcb::Plan Pcb::PlanReplacement(const Held& held, Bytes replacement) {
   return {{}, false, new_flow};
 }
 
-const char* Pcb::ReentryObstacle(Packet original, Bytes replacement, bool new_flow) const {
+const char* Pipeline::ReentryObstacle(Packet original, Bytes replacement, bool new_flow) const {
   if (new_flow) original.mark = 0;
-  if (const char* obstacle = custody_.Obstacle(original)) return obstacle;
+  if (const char* obstacle = departures_.Obstacle(original)) return obstacle;
   if (filter_.family == 4) return nullptr;
 
   // Linux processes the hop-by-hop options again when the packet re-enters.
@@ -120,58 +120,60 @@ const char* Pcb::ReentryObstacle(Packet original, Bytes replacement, bool new_fl
   return nullptr;
 }
 
-// The kernel would drop such a replacement without a word.
-const char* Pcb::InPlaceObstacle(const Kept& carrier, Bytes packet) const {
+// Why a verdict cannot carry `packet`, or null. The kernel would drop it and report nothing.
+const char* Pipeline::InPlaceObstacle(const Backup& original, Bytes packet) const {
   const int family = filter_.family;
   if (packet.size > Queue::kPacketMax) return "take more than 65531 bytes";
   if (!features_.replaces) return "change a packet in a user namespace";
-  if (packet.size < ipoption_options_end(carrier.data().data, family)) {
+  if (packet.size < ipoption_options_end(original.data().data, family)) {
     return "take a packet shorter than the original's header";
   }
   if (features_.replaces_headers) return nullptr;
-  if (FixedHeaders(packet, family) != FixedHeaders(carrier.data(), family)) {
+  if (HashOfOptions(packet, family) != HashOfOptions(original.data(), family)) {
     return "change IP options, extension headers or fragments on this kernel";
   }
   return HasTransportHeader(packet, family) ? nullptr
                                             : "cut a transport header short on this kernel";
 }
 
-// Gives each piece the carrier that it fits, since fragments may have come in any order.
-const char* Pcb::FitInPlace(std::vector<Kept*>& carriers, const std::vector<Bytes>& pieces) const {
-  for (size_t i = 0; i < pieces.size(); i++) {
-    auto fits = std::find_if(carriers.begin() + i, carriers.end(),
-                             [&](Kept* carrier) { return !InPlaceObstacle(*carrier, pieces[i]); });
-    if (fits == carriers.end()) return InPlaceObstacle(*carriers[i], pieces[i]);
-    std::swap(carriers[i], *fits);
+// Pairs each piece with an original whose verdict can carry it, as fragments come in any order.
+const char* Pipeline::FitInPlace() {
+  for (size_t i = 0; i < pieces_.size(); i++) {
+    auto fits = std::find_if(originals_.begin() + i, originals_.end(), [&](Backup* original) {
+      return !InPlaceObstacle(*original, pieces_[i]);
+    });
+    if (fits == originals_.end()) return InPlaceObstacle(*originals_[i], pieces_[i]);
+    std::swap(originals_[i], *fits);
   }
   return nullptr;
 }
 
-Status Pcb::Substitute(const Plan& plan) {
+Status Pipeline::Substitute(const ReplacementPlan& plan) {
   substitutes_.clear();
   for (size_t i = 0; i < pieces_.size(); i++) {
-    const Kept& carrier = *carriers_[plan.in_place ? i : 0];
-    Packet packet = carrier.packet();
+    const Backup& original = *originals_[plan.in_place ? i : 0];
+    Packet packet = original.packet();
     packet.data = pieces_[i];
     if ((packet.new_flow = plan.new_flow)) packet.mark = 0;
-    Kept* kept = ledger.Keep(packet, carrier.fingerprint);
-    if (!kept) {
-      for (Kept* earlier : substitutes_) ledger.Free(earlier);
+    Backup* backup = ledger.Keep(packet, original.fingerprint);
+    if (!backup) {
+      for (Backup* earlier : substitutes_) ledger.Free(earlier);
       return {ENOMEM, "sendmsg"};
     }
-    kept->first_length = carrier.first_length;
-    kept->taken |= carrier.taken;
-    kept->changed = true;
-    kept->gone = !plan.in_place;
-    substitutes_.push_back(kept);
+    backup->first_length = original.first_length;
+    backup->rescued |= original.rescued;
+    backup->changed = true;
+    backup->gone = !plan.in_place;
+    substitutes_.push_back(backup);
   }
-  for (size_t i = 0; i < carriers_.size(); i++) {
+  for (size_t i = 0; i < originals_.size(); i++) {
     const bool reused = plan.in_place && i < pieces_.size();
-    reused ? ledger.Free(carriers_[i]) : Decide(carriers_[i], Queue::kDrop, kUncounted);
+    reused ? ledger.Free(originals_[i]) : Decide(originals_[i], Queue::kDrop, kUncounted);
   }
-  for (Kept* kept : substitutes_) {
-    repeats_.Remember(Fingerprint(kept->data(), kept->arrival.time_ns));
-    custody_.Release(kept, Queue::kAccept, kept == substitutes_[0] ? kReinjected : kUncounted);
+  for (Backup* backup : substitutes_) {
+    revisits_.Remember(Fingerprint(backup->data(), backup->arrival.time_ns));
+    departures_.Release(backup, Queue::kAccept,
+                        backup == substitutes_[0] ? kReinjected : kUncounted);
   }
   return {};
 }

@@ -1,4 +1,4 @@
-#include "reception.h"
+#include "dummy_sockets.h"
 
 #include <linux/if_packet.h>
 
@@ -7,7 +7,7 @@
 namespace ipoption::nfqueue {
 namespace {
 
-bool Silences(const ipoption_filter& filter, uint32_t protocol) {
+bool NeedsRawSocket(const ipoption_filter& filter, uint32_t protocol) {
   // There is no raw socket for protocol 0.
   return protocol && IPOPTION_SET_HAS(filter.listens, protocol) &&
          !(filter.flags & IPOPTION_F_COPY);
@@ -15,9 +15,9 @@ bool Silences(const ipoption_filter& filter, uint32_t protocol) {
 
 }  // namespace
 
-Status Reception::Prepare(const ipoption_filter& filter) {
+Status DummySockets::Prepare(const ipoption_filter& filter) {
   for (uint32_t protocol = 0; protocol < 256; protocol++) {
-    if (!Silences(filter, protocol) || raw_.count(protocol)) continue;
+    if (!NeedsRawSocket(filter, protocol) || raw_.count(protocol)) continue;
     Fd fd;
     Status status = OpenRawSocket(AddressFamily(filter.family), protocol, "to listen", fd);
     if (!status.ok()) return status;
@@ -27,13 +27,13 @@ Status Reception::Prepare(const ipoption_filter& filter) {
   return OpenRawSocket(AF_PACKET, 0, "to take all multicast", packet_);
 }
 
-void Reception::Update(const ipoption_filter& filter, const Links& links) {
+void DummySockets::Update(const ipoption_filter& filter, const Links& links) {
   const uint32_t selected = links.selected();
   // No link has the highest index.
   const int device = std::min<uint32_t>(selected, INT32_MAX);
   for (auto raw = raw_.begin(); raw != raw_.end();) {
     setsockopt(raw->second.get(), SOL_SOCKET, SO_BINDTOIFINDEX, &device, sizeof device);
-    raw = Silences(filter, raw->first) ? std::next(raw) : raw_.erase(raw);
+    raw = NeedsRawSocket(filter, raw->first) ? std::next(raw) : raw_.erase(raw);
   }
 
   if (!(filter.flags & IPOPTION_F_MEMBERSHIP)) {
@@ -54,7 +54,7 @@ void Reception::Update(const ipoption_filter& filter, const Links& links) {
   }
 }
 
-void Reception::SetAllMulticast(uint32_t ifindex, bool on) {
+void DummySockets::SetAllMulticast(uint32_t ifindex, bool on) {
   packet_mreq request = {static_cast<int>(ifindex), PACKET_MR_ALLMULTI, 0, {}};
   setsockopt(packet_.get(), SOL_PACKET, on ? PACKET_ADD_MEMBERSHIP : PACKET_DROP_MEMBERSHIP,
              &request, sizeof request);

@@ -1,16 +1,16 @@
-// What the node must do so that a socket's local packets arrive, and go unanswered. Both are asked
-// through sockets that receive nothing, so both end with the process, however it does.
+// Sockets that receive nothing, and are open only for their side effects: the node stops answering
+// a protocol that we listen to, and links accept all multicast. Both end when the process does.
 #pragma once
 
 #include "../netlink/links.h"
 
 namespace ipoption::nfqueue {
 
-class Reception {
+class DummySockets {
  public:
-  // Opens what `filter` will need, and closes nothing.
+  // Opens the sockets that `filter` needs. Closes none, since the configuration may yet fail.
   Status Prepare(const ipoption_filter& filter);
-  // Keeps what `filter` needs, for the links that are selected now.
+  // Closes those that `filter` does not need, and applies the rest to the selected links.
   void Update(const ipoption_filter& filter, const Links& links);
   // Whether Update may need CAP_NET_RAW.
   bool listens() const { return !raw_.empty(); }

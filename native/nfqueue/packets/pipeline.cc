@@ -1,4 +1,4 @@
-#include "pcb.h"
+#include "pipeline.h"
 
 #include <sched.h>
 
@@ -7,20 +7,17 @@
 namespace ipoption::nfqueue {
 namespace {
 
-// About what an entry of connection tracking takes.
+// About the size of a conntrack entry.
 constexpr uint32_t kConnectionBytes = 320;
 
-// More than the default queueBytes lets wait.
+// Enough to read a full queue at the default queueBytes.
 constexpr int kBatchesPerDrain = 256;
 
-bool HasLocal(const std::vector<Packet>& packets) {
-  return std::any_of(packets.begin(), packets.end(),
-                     [](const Packet& packet) { return packet.direction == IPOPTION_IN; });
-}
+bool IsInbound(const Packet& packet) { return packet.direction == IPOPTION_IN; }
 
 }  // namespace
 
-bool Room::Put(const ipoption_record& record, Bytes packet) {
+bool RecordSpace::Put(const ipoption_record& record, Bytes packet) {
   if (!records || record.size > bytes) return false;
   memcpy(next, &record, sizeof record);
   memcpy(next + sizeof record, packet.data, packet.size);
@@ -30,20 +27,17 @@ bool Room::Put(const ipoption_record& record, Bytes packet) {
   return true;
 }
 
-// The kernel does not tell what a packet takes. Its bookkeeping is about this much.
-uint32_t Pcb::Charge(size_t length) { return length + 768; }
-
-Status Pcb::Open() {
-  Status status = custody_.Open();
-  return status.ok() ? repeats_.Open() : status;
+Status Pipeline::Open() {
+  Status status = departures_.Open();
+  return status.ok() ? revisits_.Open() : status;
 }
 
-void Pcb::Close() {
-  custody_.Close();
-  repeats_.Close();
+void Pipeline::Close() {
+  departures_.Close();
+  revisits_ = {};
 }
 
-void Pcb::Configure(const ipoption_config& config, const Features& features) {
+void Pipeline::Configure(const ipoption_config& config, const Features& features) {
   config_ = config;
   features_ = features;
   ipoption_filter_init(&filter_, &config);
@@ -51,16 +45,15 @@ void Pcb::Configure(const ipoption_config& config, const Features& features) {
   queue.SetLimit(config.queue_bytes, config.flags & IPOPTION_F_FALLBACK_DROP);
 }
 
-void Pcb::Place(uint64_t tag, uint32_t ifindex) {
-  custody_.SetTag(tag);
+void Pipeline::SetTurn(uint64_t tag, uint32_t ifindex) {
+  departures_.SetTag(tag);
   filter_.ifindex = ifindex;
-  // The rules have just been written, and that drops no packet.
-  if (ledger.head().count == 0) placed_ns_ = repeats_.ChangedBy();
+  if (ledger.head().count == 0) own_change_ns_ = revisits_.ChangedBy();
 }
 
-bool Pcb::Receive(Room* room) {
+bool Pipeline::Receive(RecordSpace* out) {
   if (!ledger) return true;
-  size_t most = room ? std::min<size_t>(room->records, Queue::kBatch) : Queue::kBatch;
+  size_t most = out ? std::min<size_t>(out->records, Queue::kBatch) : Queue::kBatch;
   ledger.Count(1);
   size_t count = queue.Receive(most);
   std::vector<Packet>& packets = queue.packets();
@@ -68,39 +61,39 @@ bool Pcb::Receive(Room* room) {
     now_ = Now();
     wall_ns_ = Now(CLOCK_REALTIME);
     links.Update();
-    if (filter_.flags & IPOPTION_F_LISTEN && HasLocal(packets)) ipsec.Update();
-    if (ledger.CatchUp()) custody_.NoteTaken();
+    if (filter_.flags & IPOPTION_F_LISTEN && std::any_of(packets.begin(), packets.end(), IsInbound))
+      ipsec.Update();
+    if (ledger.CatchUp()) departures_.NoteRescued();
     if (links.selected()) filter_.ifindex = links.selected();
     transit_.NewBatch();
-    repeats_.NewBatch(wall_ns_);
-    for (Packet& packet : packets) Arrive(packet, room);
+    revisits_.NewBatch(wall_ns_);
+    for (Packet& packet : packets) Arrive(packet, out);
   }
   ledger.Count(-1);
-  custody_.NoteAnswers(count < most      ? kNever
-                       : packets.empty() ? 0
-                                         : packets.back().time_ns,
-                       wall_ns_);
+  const uint64_t newest_ns = packets.empty() ? 0 : packets.back().time_ns;
+  departures_.NoteAnswers(count < most ? kNever : newest_ns, wall_ns_);
   return count < most;
 }
 
-void Pcb::Drain() {
+void Pipeline::Drain() {
   for (int i = 0; i < kBatchesPerDrain && !Receive(nullptr); i++) continue;
 }
 
-void Pcb::Adopt(Packet packet) {
+void Pipeline::Adopt(Packet packet) {
   packet.held = true;
   packet.direction = IPOPTION_TRANSIT;
-  packet.time_ns = 0;  // it is no repeat
+  packet.time_ns = 0;  // so that it is not taken for a revisit
   Arrive(packet, nullptr, true);
 }
 
-uint64_t Pcb::lag() const {
+uint64_t Pipeline::lag() const {
   uint64_t time_ns = queue.packets().empty() ? 0 : queue.packets().back().time_ns;
   return time_ns && time_ns <= wall_ns_ ? wall_ns_ - time_ns : kNever;
 }
 
-// recvLocal only watches, and shows such a packet as it would show any other.
-bool Pcb::EvadesIpsec(const Packet& packet, const ipoption_class& cls) const {
+// Whether a packet that `listen` selects came in the clear against an IPsec policy, so that the
+// node will drop it. One that recvLocal selects too is still shown, since recvLocal only watches.
+bool Pipeline::EvadesIpsec(const Packet& packet, const ipoption_class& cls) const {
   return packet.direction == IPOPTION_IN && !packet.decrypted &&
          ipoption_filter_listens(&filter_, &cls, packet.ifindex) &&
          !ipsec.AllowClear(packet, cls.protocol) &&
@@ -108,13 +101,13 @@ bool Pcb::EvadesIpsec(const Packet& packet, const ipoption_class& cls) const {
            ipoption_filter_matches(&filter_, &cls, packet.ifindex));
 }
 
-bool Pcb::Wants(const Packet& packet, const ipoption_class& cls) const {
+bool Pipeline::Wants(const Packet& packet, const ipoption_class& cls) const {
   return packet.direction == IPOPTION_TRANSIT
              ? ipoption_filter_matches(&filter_, &cls, packet.ifindex)
              : ipoption_filter_copies_local(&filter_, &cls, packet.ifindex, packet.direction);
 }
 
-void Pcb::Arrive(Packet& packet, Room* room, bool gone) {
+void Pipeline::Arrive(Packet& packet, RecordSpace* out, bool gone) {
   const uint32_t family = filter_.family;
   const uint64_t fingerprint = Fingerprint(packet.data, packet.time_ns);
   packet.ifindex = links.Ingress(packet);
@@ -126,21 +119,21 @@ void Pcb::Arrive(Packet& packet, Room* room, bool gone) {
   held.ifindex = packet.ifindex;
   if (packet.held) {
     ledger.head().last_id.store(packet.id, std::memory_order_relaxed);
-    if (!(held.carrier = ledger.Keep(packet, fingerprint))) {
+    if (!(held.backup = ledger.Keep(packet, fingerprint))) {
       if (!gone) queue.Decide(packet.id, fallback());
       return TurnAway(held, kQueueFull);
     }
-    held.carrier->gone = gone;
+    held.backup->gone = gone;
   }
 
   ipoption_class cls;
   ipoption_classify(packet.data.data, packet.data.size, family, &cls);
-  // Unlike IPv4, IPv6 puts fragments together only after the input hook.
+  // A local copy can be a fragment too: Linux reassembles IPv6 only after the input hook.
   bool reassemble = cls.flags & IPOPTION_C_FRAGMENT &&
                     (packet.held ? ipoption_filter_reassembles(&filter_, &cls, packet.ifindex)
                                  : packet.direction == IPOPTION_IN);
   if ((!reassemble && !Wants(packet, cls)) || EvadesIpsec(packet, cls))
-    return Release(held, kPassed);
+    return Release(held, kUnwanted);
   // Membership messages are copied at the same hook as transit packets.
   if (packet.direction == IPOPTION_TRANSIT && !packet.held &&
       ipoption_filter_wants_membership(&filter_, &cls, packet.ifindex)) {
@@ -149,25 +142,27 @@ void Pcb::Arrive(Packet& packet, Room* room, bool gone) {
   if (packet.direction == IPOPTION_TRANSIT) {
     // A bridge in a VRF passes PREROUTING under br_netfilter, and again as the VRF's link.
     const bool twice = packet.bridge_port && links.InVrf(packet.ifindex);
-    if (repeats_.IsRepeat(fingerprint, packet.time_ns, twice) || !transit_.IsTransit(packet, cls)) {
-      return Release(held, kPassed);
+    if (revisits_.IsRevisit(fingerprint, packet.time_ns, twice) ||
+        !transit_.IsTransit(packet, cls)) {
+      return Release(held, kUnwanted);
     }
-    if (!packet.held) repeats_.Remember(fingerprint);
+    if (!packet.held) revisits_.Remember(fingerprint);
   }
 
   held.since = now_;
   held.charge = Charge(packet.data.size) + (packet.unconfirmed ? kConnectionBytes : 0);
-  if (packet.held && held.carrier->taken) {
+  if (packet.held && held.backup->rescued) {
     expired_ = true;
     return TurnAway(held, kExpired);
   }
   if (abandoning_) return TurnAway(held, *abandoning_);
   if (packet.cut) return TurnAway(held, kFailed);
-  if (reassemble) return Reassemble(packet, std::move(held), room);
-  Offer(packet, cls, std::move(held), room);
+  if (reassemble) return Reassemble(packet, std::move(held), out);
+  Offer(packet, cls, std::move(held), out);
 }
 
-void Pcb::Offer(const Packet& packet, const ipoption_class& cls, Held&& held, Room* room) {
+void Pipeline::Offer(const Packet& packet, const ipoption_class& cls, Held&& held,
+                     RecordSpace* out) {
   if (!WithinRate(packet.time_ns)) return TurnAway(held, kRateLimited);
   if (!Fits(held.charge)) return TurnAway(held, kQueueFull);
 
@@ -186,7 +181,7 @@ void Pcb::Offer(const Packet& packet, const ipoption_class& cls, Held&& held, Ro
   if (packet.held) {
     stats_.pending_bytes += held.charge;
     held_.Add(record.id, std::move(held));
-    if (room && unread_.empty() && room->Put(record, packet.data)) return;
+    if (out && unread_.empty() && out->Put(record, packet.data)) return;
   }
   Unread unread = {record, {packet.data.begin(), packet.data.end()}};
   if (!packet.held) {
@@ -194,23 +189,23 @@ void Pcb::Offer(const Packet& packet, const ipoption_class& cls, Held&& held, Ro
     FinishChecksums(unread.packet, packet.family, packet.direction, cls);
   }
   unread_.Add(record.id, std::move(unread));
-  if (room) Read(*room);
+  if (out) Read(*out);
 }
 
 // A batch is read at one time, so the limit goes by when each packet arrived.
-bool Pcb::WithinRate(uint64_t time_ns) {
+bool Pipeline::WithinRate(uint64_t time_ns) {
   if (!limiter_.interval_ns) return true;
   uint64_t age = time_ns && time_ns < wall_ns_ ? std::min(wall_ns_ - time_ns, now_) : 0;
   last_arrival_ = std::max(last_arrival_, now_ - age);
   return ipoption_limiter_take(&limiter_, last_arrival_);
 }
 
-bool Pcb::Fits(uint32_t charge) const {
+bool Pipeline::Fits(uint32_t charge) const {
   return stats_.pending_bytes + fragment_bytes_ + charge <= config_.queue_bytes;
 }
 
-void Pcb::Read(Room& room) {
-  while (!unread_.empty() && room.Put(unread_.oldest().record, unread_.oldest().packet)) {
+void Pipeline::Read(RecordSpace& out) {
+  while (!unread_.empty() && out.Put(unread_.oldest().record, unread_.oldest().packet)) {
     const ipoption_record& record = unread_.oldest().record;
     if (!(record.flags & IPOPTION_R_HELD)) {
       stats_.copied++;
@@ -221,37 +216,38 @@ void Pcb::Read(Room& room) {
   }
 }
 
-void Pcb::Release(const Held& held, Fate fate) {
+void Pipeline::Release(const Held& held, Fate fate) {
   Queue::Verdict verdict = fallback();
-  if (fate == kPassed || fate == kReinjected) verdict = Queue::kAccept;
+  if (fate == kUnwanted || fate == kReinjected) verdict = Queue::kAccept;
   if (fate == kDropped) verdict = Queue::kDrop;
   if (fate == kHandedOver) verdict = Queue::kRepeat;
-  if (!held.fragments) return Decide(held.carrier, verdict, fate);
-  // A datagram counts once. If the kernel has dropped any of its fragments, then the oldest.
-  for (Kept* carrier : held.fragments->carriers) {
-    Decide(carrier, verdict, std::exchange(fate, kUncounted));
+  if (!held.fragments) return Decide(held.backup, verdict, fate);
+  // A datagram counts once, by its oldest fragment: if the kernel has dropped any, it has that one.
+  for (Backup* backup : held.fragments->backups) {
+    Decide(backup, verdict, std::exchange(fate, kUncounted));
   }
 }
 
-void Pcb::Decide(Kept* carrier, Queue::Verdict verdict, Fate fate) {
-  if (!carrier) return;
-  if (verdict == Queue::kAccept) repeats_.Remember(carrier->fingerprint);
-  custody_.Release(carrier, verdict, fate);
+void Pipeline::Decide(Backup* backup, Queue::Verdict verdict, Fate fate) {
+  if (!backup) return;
+  if (verdict == Queue::kAccept) revisits_.Remember(backup->fingerprint);
+  departures_.Release(backup, verdict, fate);
 }
 
-bool Pcb::Flush() {
-  if (!custody_.leaving()) return true;
+bool Pipeline::Flush() {
+  if (!departures_.leaving()) return true;
   if (!HasCapability(CAP_NET_ADMIN)) return false;
-  // One packet alone cannot get out of order. The kernel's answers need room.
+  // A firewall reload may have dropped held packets, which must then re-enter in order; a single
+  // packet has no order to keep. Drain makes room for the kernel's answers, which say who is gone.
   if (ledger.head().count > 1) {
-    uint64_t changed_ns = repeats_.ChangedBy();
-    if (custody_.Doubt(changed_ns == placed_ns_ ? 0 : changed_ns)) Drain();
+    uint64_t changed_ns = revisits_.ChangedBy();
+    if (departures_.NoteReload(changed_ns == own_change_ns_ ? 0 : changed_ns)) Drain();
   }
-  // Each packet takes two steps at the most. What is turned away meanwhile may have to wait.
-  for (size_t steps = 2 * custody_.leaving(); steps-- && custody_.leaving();) {
-    if (custody_.Step()) {
+  // A packet needs two steps at most. Packets that are released meanwhile may have to wait.
+  for (size_t steps = 2 * departures_.leaving(); steps-- && departures_.leaving();) {
+    if (departures_.Step()) {
       Drain();
-    } else if (custody_.leaving() && custody_.burst_ended()) {
+    } else if (departures_.leaving() && departures_.burst_ended()) {
       sched_yield();
       if (!Receive(nullptr)) Receive(nullptr);
     }
@@ -259,20 +255,21 @@ bool Pcb::Flush() {
   return true;
 }
 
-void Pcb::FlushAll() {
+void Pipeline::FlushAll() {
   while (Flush() && (!Receive(nullptr) || has_verdicts())) continue;
 }
 
-// For a packet that was never pending.
-void Pcb::TurnAway(const Held& held, Fate cause) {
-  bool copy = !held.carrier && !held.fragments;
+// Counts and releases a packet that the reader will never see.
+void Pipeline::TurnAway(const Held& held, Fate cause) {
+  bool copy = !held.backup && !held.fragments;
   stats_.seen++;
   Counter(stats_, copy && cause == kHandedOver ? kClosed : cause)++;
   Release(held, cause);
 }
 
-// For a held packet that has been released.
-void Pcb::Settle(uint64_t id, const Held& held, Fate fate) {
+// Counts a held packet and forgets it. Releases it too, unless Substitute has done that.
+void Pipeline::Finish(uint64_t id, const Held& held, Fate fate, bool substituted) {
+  if (!substituted) Release(held, fate);
   Counter(stats_, fate)++;
   stats_.pending--;
   stats_.pending_bytes -= held.charge;
@@ -280,18 +277,13 @@ void Pcb::Settle(uint64_t id, const Held& held, Fate fate) {
   if (!unread_.empty()) unread_.Erase(id);
 }
 
-void Pcb::Finish(uint64_t id, const Held& held, Fate fate) {
-  Release(held, fate);
-  Settle(id, held, fate);
-}
-
-uint64_t Pcb::expire_at() const {
+uint64_t Pipeline::expire_at() const {
   uint64_t since = held_.empty() ? kNever : held_.oldest().since;
   if (!datagrams_.empty()) since = std::min(since, datagrams_.front().held.since);
   return since == kNever ? kNever : since + config_.hold_ms * kMillisecond;
 }
 
-void Pcb::Expire() {
+void Pipeline::Expire() {
   uint64_t now = Now();
   auto overdue = [&](const Held& held) {
     return held.since + config_.hold_ms * kMillisecond <= now;
@@ -305,8 +297,9 @@ void Pcb::Expire() {
     Forget(datagrams_.begin(), kExpired);
 }
 
-// The verdicts tell which packets were lost, and serve those that came once the link was up again.
-void Pcb::Evict(uint32_t ifindex) {
+// The packets still get a verdict: the kernel's answer tells which it has dropped, and those that
+// came after the link was up again are still there.
+void Pipeline::Evict(uint32_t ifindex) {
   std::vector<uint64_t> ids;
   held_.ForEach([&](uint64_t id, const Held& held) {
     if (held.ifindex == ifindex) ids.push_back(id);
@@ -317,7 +310,7 @@ void Pcb::Evict(uint32_t ifindex) {
   }
 }
 
-void Pcb::Abandon(bool hand_over) {
+void Pipeline::Abandon(bool hand_over) {
   abandoning_ = hand_over ? kHandedOver : kClosed;
   while (!held_.empty()) Finish(held_.oldest_id(), held_.oldest(), *abandoning_);
   while (!datagrams_.empty()) Forget(datagrams_.begin(), *abandoning_);
@@ -326,7 +319,7 @@ void Pcb::Abandon(bool hand_over) {
   unread_ = {};
 }
 
-ipoption_stats& Pcb::stats() {
+ipoption_stats& Pipeline::stats() {
   uint32_t overflow = queue.TakeOverflow();
   stats_.seen += overflow;
   stats_.queue_full += overflow;

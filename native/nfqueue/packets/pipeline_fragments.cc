@@ -1,17 +1,15 @@
 // Datagrams that are not yet complete, by the rules of kernel/common/fragment.h.
-#include "pcb.h"
+#include "pipeline.h"
 
 namespace ipoption::nfqueue {
 
-void Pcb::Reassemble(const Packet& packet, Held&& piece, Room* room) {
+void Pipeline::Reassemble(const Packet& packet, Held&& piece, RecordSpace* out) {
   ipoption_fragment fragment;
   const Bytes ip = packet.data;
   ipoption_fragment_parse(ip.data, ip.size, ip.size, packet.family, &fragment);
-  // The node puts its own datagrams together whichever links they came by.
-  if (packet.held) {
-    fragment.key.ifindex = packet.ifindex;
-    fragment.key.bridge_port = packet.bridge_port;
-  }
+  // Only transit fragments must share a link: the node joins its own from any links.
+  fragment.key.ifindex = packet.held ? packet.ifindex : 0;
+  fragment.key.bridge_port = packet.held ? packet.bridge_port : 0;
   auto datagram = std::find_if(datagrams_.begin(), datagrams_.end(), [&](const Datagram& other) {
     return !memcmp(&other.key, &fragment.key, sizeof fragment.key);
   });
@@ -29,12 +27,12 @@ void Pcb::Reassemble(const Packet& packet, Held&& piece, Room* room) {
                                        config_.queue_bytes)) {
       Forget(std::next(datagrams_.begin(), datagram == datagrams_.begin()), kQueueFull);
     }
-    if (ipoption_reassembly_fails(fit, fragments ? fragments->carriers.size() : 0))
+    if (ipoption_reassembly_fails(fit, fragments ? fragments->backups.size() : 0))
       GiveUp(*datagram, kFailed);
     if (!Fits(piece.charge)) GiveUp(*datagram, kQueueFull);
   }
   if (datagram->parts.given_up()) {
-    Decide(piece.carrier, fallback(), kUncounted);
+    Decide(piece.backup, fallback(), kUncounted);
     if (datagram->parts.Add(fragment, ip)) datagrams_.erase(datagram);
     return;
   }
@@ -42,23 +40,22 @@ void Pcb::Reassemble(const Packet& packet, Held&& piece, Room* room) {
   datagram->held.charge += piece.charge;
   fragment_bytes_ += piece.charge;
   if (fragments) {
-    fragments->carriers.push_back(piece.carrier);
-    if (fit == IPOPTION_FIT_REPEAT) return datagram->repeats.push_back(piece.carrier);
+    fragments->backups.push_back(piece.backup);
+    if (fit == IPOPTION_FIT_REPEAT) return datagram->repeats.push_back(piece.backup);
     fragments->longest = std::max(fragments->longest, ip.size);
     fragments->id = fragment.key.id;
   }
-  if (fit == IPOPTION_FIT_NEW && datagram->parts.Add(fragment, ip))
-    Complete(datagram, packet, room);
+  if (fit == IPOPTION_FIT_NEW && datagram->parts.Add(fragment, ip)) Complete(datagram, packet, out);
 }
 
 // `packet` is the fragment that came last.
-void Pcb::Complete(Datagrams::iterator datagram, Packet packet, Room* room) {
+void Pipeline::Complete(Datagrams::iterator datagram, Packet packet, RecordSpace* out) {
   const Buffer whole = datagram->parts.Whole(packet.family);
   if (whole.empty()) return Forget(datagram, kFailed);
   Held held = std::move(datagram->held);
   fragment_bytes_ -= held.charge;
-  for (Kept* repeat : datagram->repeats) {
-    auto& all = held.fragments->carriers;
+  for (Backup* repeat : datagram->repeats) {
+    auto& all = held.fragments->backups;
     all.erase(std::find(all.begin(), all.end(), repeat));
     held.charge -= Charge(repeat->length);
     Decide(repeat, Queue::kDrop, kUncounted);
@@ -67,17 +64,16 @@ void Pcb::Complete(Datagrams::iterator datagram, Packet packet, Room* room) {
 
   ipoption_class cls;
   ipoption_classify(whole.data(), whole.size(), packet.family, &cls);
-  if (!Wants(packet, cls)) return Release(held, kPassed);
+  if (!Wants(packet, cls)) return Release(held, kUnwanted);
   packet.data = whole;
   if (held.fragments)
     Append(held.fragments->head, packet.data.First(ipoption_flow_span(whole.size(), &cls)));
   held.since = now_;
-  held.ifindex = packet.ifindex;
-  Offer(packet, cls, std::move(held), room);
+  Offer(packet, cls, std::move(held), out);
 }
 
-// Nothing says that the socket would have wanted a local copy, so those are not counted.
-void Pcb::GiveUp(Datagram& datagram, Fate cause) {
+// An incomplete local datagram is not counted, since the socket may not have wanted a copy of it.
+void Pipeline::GiveUp(Datagram& datagram, Fate cause) {
   if (datagram.parts.given_up()) return;
   if (datagram.held.fragments) TurnAway(datagram.held, cause);
   fragment_bytes_ -= datagram.held.charge;
@@ -85,7 +81,7 @@ void Pcb::GiveUp(Datagram& datagram, Fate cause) {
   datagram.parts.GiveUp();
 }
 
-void Pcb::Forget(Datagrams::iterator datagram, Fate cause) {
+void Pipeline::Forget(Datagrams::iterator datagram, Fate cause) {
   GiveUp(*datagram, cause);
   datagrams_.erase(datagram);
 }

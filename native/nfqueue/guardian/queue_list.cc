@@ -1,4 +1,4 @@
-#include "queues.h"
+#include "queue_list.h"
 
 #include <linux/netfilter/nfnetlink_queue.h>
 
@@ -8,12 +8,12 @@
 
 namespace ipoption::nfqueue {
 
-Status Queues::Open() {
+Status QueueList::Open() {
   list_ = OpenFile("/proc/self/net/netfilter/nfnetlink_queue");
   return list_ ? Status{} : kernel_.Open(NETLINK_NETFILTER);
 }
 
-const std::map<uint16_t, Queues::Row>& Queues::Rows() {
+const std::map<uint16_t, QueueList::Row>& QueueList::Rows() {
   if (rows_) return *rows_;
   rows_.emplace();
   const std::string text = ReadFile(list_.get());
@@ -27,13 +27,13 @@ const std::map<uint16_t, Queues::Row>& Queues::Rows() {
   return *rows_;
 }
 
-std::optional<uint32_t> Queues::LastId(uint16_t number) {
+std::optional<uint32_t> QueueList::LastId(uint16_t number) {
   auto row = Rows().find(number);
   return row == Rows().end() ? std::nullopt : std::optional(row->second.last_id);
 }
 
-// The answer to an empty verdict tells whether a queue is bound.
-bool Queues::FindForeign() {
+// Whether another program has a queue. An empty verdict for such a queue fails with EPERM.
+bool QueueList::FindForeign() {
   bool found = false;
   for (uint32_t tried = 0; !found && tried <= UINT16_MAX;) {
     Buffer verdicts;
@@ -52,8 +52,8 @@ bool Queues::FindForeign() {
   return found;
 }
 
-// Without the list, a queue counts as busy for as long as it is bound.
-Queues::Foreign Queues::ReadForeign() {
+// If the list cannot be read, a queue counts as busy for as long as it is bound.
+QueueList::Foreign QueueList::ReadForeign() {
   Foreign foreign;
   if (!list_) foreign.bound = foreign.waiting = FindForeign();
   NewRound();

@@ -1,4 +1,4 @@
-// What the kernel tells of the namespace's queues, ours and other programs'.
+// The kernel's list of the namespace's NFQUEUEs, ours and other programs'.
 #pragma once
 
 #include <map>
@@ -9,19 +9,19 @@
 
 namespace ipoption::nfqueue {
 
-class Queues {
+class QueueList {
  public:
-  struct Foreign {
+  struct Foreign {  // other programs' queues, taken together
     bool bound = false;
     bool waiting = false;
-    uint64_t packets = 0;  // that they have ever had
+    uint64_t packets = 0;  // all that they have ever queued
   };
 
   Status Open();
-  // What LastId has read serves until this.
+  // The list is cached until the next call of this.
   void NewRound() { rows_.reset(); }
 
-  // Of the newest packet that this queue has had. Only root can know.
+  // The id of the newest packet that this queue has had. Only root can read it.
   std::optional<uint32_t> LastId(uint16_t number);
   Foreign ReadForeign();
 
@@ -38,7 +38,7 @@ class Queues {
   Fd list_;
   Netlink kernel_;
   std::optional<std::map<uint16_t, Row>> rows_;
-  uint16_t suspect_ = 0;
+  uint16_t suspect_ = 0;  // the foreign queue last found, where the next search starts
 };
 
 }  // namespace ipoption::nfqueue

@@ -1,4 +1,4 @@
-// Recognises a packet that comes back to a socket that has had it.
+// Recognises a revisit: a packet that comes back to a socket that has already had it.
 //
 // The kernel remembers where a queued packet is by the position of its hook. If a hook is added in
 // front meanwhile, by a new socket or a firewall, the packet resumes too early and reaches our hook
@@ -9,18 +9,17 @@
 
 namespace ipoption::nfqueue {
 
-class Repeats {
+class Revisits {
  public:
   Status Open();
-  void Close() { *this = {}; }
 
-  // For a packet that goes on from this socket's hook.
+  // Call this for each packet that goes on from this socket's hook.
   void Remember(uint64_t fingerprint);
-  // `twice` says that its link runs the hook twice in any case.
-  bool IsRepeat(uint64_t fingerprint, uint64_t time_ns, bool twice);
-  // IsRepeat looks for changes to the ruleset at most once between two calls of this.
+  // `twice` says that the packet's link runs the hook twice even with no change to the ruleset.
+  bool IsRevisit(uint64_t fingerprint, uint64_t time_ns, bool twice);
+  // IsRevisit looks for changes to the ruleset at most once in a batch.
   void NewBatch(uint64_t wall_ns);
-  // A time by which the last change to the ruleset had been made.
+  // A time no earlier than the last change to the ruleset.
   uint64_t ChangedBy();
 
  private:
