@@ -1,7 +1,6 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0 */
 /*
  * Whether two packets belong to the same flow, as connection tracking sees it.
- *
  * A replacement in its original's flow inherits what the firewall granted the
  * original; any other must pass the firewall again. So the bytes themselves are
  * compared, never a hash, and a doubtful case counts as another flow.
@@ -16,8 +15,7 @@ struct ipoption_flow {
 	const uint8_t *addresses;	/* source, then destination */
 	const uint8_t *key;		/* the start of the transport header */
 	uint32_t addresses_size, key_size;
-	uint32_t protocol;
-	uint32_t fragment;		/* IPOPTION_C_FRAGMENT and IPOPTION_C_LATER */
+	uint32_t protocol, fragment;	/* .fragment has IPOPTION_C_FRAGMENT and IPOPTION_C_LATER */
 	uint32_t icmp_id;		/* ~0 if there is none */
 };
 
@@ -52,9 +50,9 @@ static inline uint32_t ipoption_flow_span(uint32_t length, const struct ipoption
 }
 
 /* @ip has a whole fixed header. A transport header that is cut short gives a shorter key. */
-static inline struct ipoption_flow ipoption_flow_of(const uint8_t *ip, uint32_t length,
-						    uint32_t family,
-						    const struct ipoption_class *cls)
+static inline __attribute__((__always_inline__)) struct ipoption_flow
+ipoption_flow_of(const uint8_t *ip, uint32_t length, uint32_t family,
+		 const struct ipoption_class *cls)
 {
 	struct ipoption_flow flow = {
 		ip + (family == 4 ? 12 : 8), ip, family == 4 ? 8U : 32U, 0, cls->protocol,
@@ -83,12 +81,14 @@ static inline struct ipoption_flow ipoption_flow_of(const uint8_t *ip, uint32_t 
 	return flow;
 }
 
-/* For two packets of one family. */
+/* For two packets of one family. Constant sizes let the compiler compare without a call. */
 static inline int ipoption_flow_equal(struct ipoption_flow a, struct ipoption_flow b)
 {
 	return a.protocol == b.protocol && a.fragment == b.fragment && a.icmp_id == b.icmp_id &&
-	       a.key_size == b.key_size && !__builtin_memcmp(a.key, b.key, a.key_size) &&
-	       !__builtin_memcmp(a.addresses, b.addresses, a.addresses_size);
+	       a.key_size == b.key_size &&
+	       (!a.key_size || !__builtin_memcmp(a.key, b.key, a.key_size)) &&
+	       (a.addresses_size == 8 ? !__builtin_memcmp(a.addresses, b.addresses, 8) :
+					!__builtin_memcmp(a.addresses, b.addresses, 32));
 }
 
 #endif /* IPOPTION_FLOW_H */
