@@ -80,31 +80,31 @@ const printedView = new DataView(printed.buffer)
 // A router sees the same addresses again and again, so recent ones are cached with their texts.
 const RECENT_BITS = 12
 const RECENT = 1 << RECENT_BITS
-const recent4 = { words: new Int32Array(RECENT), texts: new Array<string>(RECENT).fill('0.0.0.0') }
-const recent6 = { words: new Int32Array(4 * RECENT), texts: new Array<string>(RECENT).fill('::') }
+const words4 = new Int32Array(RECENT)
+const texts4 = new Array<string>(RECENT).fill('0.0.0.0')
+const words6 = new Int32Array(4 * RECENT)
+const texts6 = new Array<string>(RECENT).fill('::')
 
 const slotOf = (word: number): number => Math.imul(word, 0x9e3779b1) >>> (32 - RECENT_BITS)
 
 export function address4(data: Uint8Array, at: number): string {
-  const { words, texts } = recent4
-  const word = get32(data, at) | 0
+  const word = (data[at] << 24) | (data[at + 1] << 16) | (data[at + 2] << 8) | data[at + 3]
   const slot = slotOf(word)
-  if (words[slot] === word) return texts[slot]
-  words[slot] = word
-  return (texts[slot] = printed.latin1Slice(0, print4(data, at, printedView, 0)))
+  if (words4[slot] === word) return texts4[slot]
+  words4[slot] = word
+  return (texts4[slot] = printed.latin1Slice(0, print4(data, at, printedView, 0)))
 }
 
 export function address6(data: Uint8Array, at: number): string {
-  const { words, texts } = recent6
   const slot = slotOf(get32(data, at + 4) ^ get32(data, at + 12))
   let isCached = true
   for (let i = 0; i < 4; i++) {
     const word = get32(data, at + 4 * i) | 0
-    isCached &&= words[4 * slot + i] === word
-    words[4 * slot + i] = word
+    isCached &&= words6[4 * slot + i] === word
+    words6[4 * slot + i] = word
   }
-  if (!isCached) texts[slot] = printed.latin1Slice(0, print6(data, at, printedView, 0))
-  return texts[slot]
+  if (!isCached) texts6[slot] = printed.latin1Slice(0, print6(data, at, printedView, 0))
+  return texts6[slot]
 }
 
 export function addressAt(data: Uint8Array, at: number, family: Family): string {

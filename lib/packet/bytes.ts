@@ -115,7 +115,7 @@ function sumAll(data: Uint8Array): number {
   if (length < 16 || length > SCRATCH_SIZE) return sumBytes(data, 0, length)
   const end = (SCRATCH_SIZE + length + 3) & ~3
   words[(end >> 2) - 1] = 0
-  copy.set(data)
+  copyBytes(copy, data, 0)
   return sumScratch(SCRATCH_SIZE, end)
 }
 

@@ -41,7 +41,8 @@ export function checkFlag(value: unknown, name: string): boolean {
 }
 
 export function checkBytes(value: unknown, name: string): Uint8Array {
-  if (types.isUint8Array(value)) return value
+  // instanceof is the quicker test, but is false for an array from another realm.
+  if (value instanceof Uint8Array || types.isUint8Array(value)) return value
   throw wrongType(name, 'a Buffer or Uint8Array', value)
 }
 

@@ -1,7 +1,7 @@
 // Writes checked fields one after another. An error names the field by its whole path, as in
 // `objects[3].subobjects[0].address`, and that text is only made for an error.
 import { addressSize, badAddress, scanAddress, type Family } from './address.js'
-import { scratch, set16, set32, setFloat, sumScratch } from './bytes.js'
+import { copyBytes, PlainBuffer, scratch, set16, set32, setFloat, sumScratch } from './bytes.js'
 import {
   checkArray,
   checkBytes,
@@ -140,7 +140,7 @@ export class Writer {
   bytes(value: unknown, field: string): number {
     const bytes = value instanceof Uint8Array ? value : checkBytes(value, this.path(field))
     const { length } = bytes
-    if (this.at + length <= data.length) data.set(bytes, this.at)
+    if (this.at + length <= data.length) copyBytes(data, bytes, this.at)
     this.at += length
     return length
   }
@@ -207,11 +207,11 @@ export class Writer {
   }
 
   /** Copies what was written, by default into memory of its own. */
-  finish(result: Buffer = Buffer.alloc(this.at)): Buffer {
+  finish(result = new PlainBuffer(this.at)): Buffer {
     const { at } = this
     const written =
       at < prefixes.length ? (prefixes[at] ??= data.subarray(0, at)) : data.subarray(0, at)
-    result.set(written)
+    copyBytes(result, written, 0)
     return result
   }
 }

@@ -22,9 +22,15 @@ export interface RsvpReading<T = TypedRsvpObject> {
 
 /**
  * Gives the value of the object whose header is at `at`, and whose `length` bytes are all there.
- * `memory` is `data.buffer`, a getter that is too slow to call for each object.
+ * The last two are `data.buffer` and `data.byteOffset`: getters too slow to call for each object.
  */
-type ObjectReader<T> = (data: Uint8Array, at: number, length: number, memory: ArrayBufferLike) => T
+type ObjectReader<T> = (
+  data: Uint8Array,
+  at: number,
+  length: number,
+  memory: ArrayBufferLike,
+  offset: number,
+) => T
 
 function headerError(data: Uint8Array): string | undefined {
   if (data.length < 8) return 'RSVP header truncated'
@@ -67,11 +73,11 @@ export function readObjects<T>(
   read: ObjectReader<T>,
   objects: T[],
 ): string | undefined {
-  const memory = data.buffer
+  const { buffer, byteOffset } = data
   for (let at = 8, end = objectsEnd(data, size); at < end;) {
     const length = objectLength(data, at, end)
     if (!length) return `bad object length at byte ${at}`
-    objects.push(read(data, at, length, memory))
+    objects.push(read(data, at, length, buffer, byteOffset))
     at += length
   }
   return undefined

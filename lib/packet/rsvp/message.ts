@@ -45,8 +45,9 @@ function rawObjectAt(
   at: number,
   length: number,
   memory: ArrayBufferLike,
+  offset: number,
 ): RsvpObject {
-  const contents = new PlainBuffer(memory, data.byteOffset + at + 4, length - 4)
+  const contents = new PlainBuffer(memory, offset + at + 4, length - 4)
   return { classNum: data[at + 2], cType: data[at + 3], data: contents }
 }
 
@@ -106,7 +107,11 @@ function writeHeader(out: Writer, start: number, flags: number, type: number, tt
 function writeMessage(out: Writer, init: RsvpMessageInit): void {
   const start = out.at
   out.at += 8
-  out.each(init.objects, 'objects', writeObject)
+  const { objects } = init
+  // Not out.each(), through which V8 cannot inline writeObject.
+  const count = out.open(objects, 'objects')
+  for (let i = 0; i < count; i++) writeObject(out, out.enterObject(objects, i))
+  out.close()
   out.limit(start, MAX_LENGTH, 'the message')
   const flags = out.integer(init.flags ?? 0, 'flags', 15)
   const type = out.integer(init.type, 'type', 255)
