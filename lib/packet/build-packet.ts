@@ -207,6 +207,5 @@ function packetOf(out: Writer, init: PacketInit): Buffer {
 
 /** Builds an IPv4 or IPv6 packet, with its padding, lengths and checksums. */
 export function buildPacket(init: PacketInit): Buffer {
-  checkObject(init, 'packet')
-  return build((out) => packetOf(out, init))
+  return build(packetOf, checkObject(init, 'packet'))
 }

@@ -423,7 +423,7 @@ function buildMessage(init: AnyInit, family: Family, pseudo: number): Buffer {
     const length = out.limit(0, 0xffff, 'the message')
     set16(out.data, 2, sum16(out.data, 0, length, pseudo && pseudo + length) ^ 0xffff)
     return out.finish()
-  })
+  }, undefined)
 }
 
 /** Builds an IGMP message with its checksum. Times are rounded down to what it can hold. */

@@ -219,16 +219,24 @@ export class Writer {
 const writer = new Writer()
 let busy = false
 
-/** Runs a builder. A getter in its input may call another, which must leave its bytes unharmed. */
-export function build(write: (out: Writer) => Buffer): Buffer {
-  const outerBytes = busy ? data.slice() : undefined
-  const out = busy ? new Writer() : writer
+/** A getter in one builder's input has called another, which must leave its bytes unharmed. */
+function buildWithin<T>(write: (out: Writer, init: T) => Buffer, init: T): Buffer {
+  const saved = data.slice()
+  try {
+    return write(new Writer(), init)
+  } finally {
+    data.set(saved)
+  }
+}
+
+/** Runs a builder. `init` is passed on to `write`, which spares callers the cost of a closure. */
+export function build<T>(write: (out: Writer, init: T) => Buffer, init: T): Buffer {
+  if (busy) return buildWithin(write, init)
   busy = true
   try {
-    out.reset()
-    return write(out)
+    writer.reset()
+    return write(writer, init)
   } finally {
-    if (outerBytes) data.set(outerBytes)
-    else busy = false
+    busy = false
   }
 }

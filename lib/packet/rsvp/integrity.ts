@@ -66,10 +66,9 @@ function findIntegrity(message: Uint8Array): number[] | string {
 export function signRsvp(message: Uint8Array, options: RsvpSignOptions): Buffer {
   checkBytes(message, 'message')
   const { keyId, key, algorithm } = checkKey(options, 'options')
-  const { flags, sequence } = options
   const old = findIntegrity(message)
   if (typeof old === 'string') throw badMessage(old)
-  const signed = build((out) => {
+  const signed = build((out, { flags, sequence }) => {
     out.bytes(view(message, 0, 8), 'message')
     const digest = new Uint8Array(DIGEST_SIZES[algorithm])
     writeTypedObject(out, { name: 'integrity', flags, keyId, sequence, digest })
@@ -82,7 +81,7 @@ export function signRsvp(message: Uint8Array, options: RsvpSignOptions): Buffer 
     set16(out.data, 2, 0)
     set16(out.data, 6, out.limit(0, 0xffff, 'the signed message'))
     return out.finish()
-  })
+  }, options)
   signed.set(createHmac(algorithm, key).update(signed).digest(), 8 + DIGEST_AT)
   set16(signed, 2, internetChecksum(signed) || 0xffff)
   return signed

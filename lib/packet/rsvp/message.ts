@@ -119,13 +119,14 @@ function writeMessage(out: Writer, init: RsvpMessageInit): void {
   writeHeader(out, start, flags, type, sendTtl)
 }
 
+function messageOf(out: Writer, init: RsvpMessageInit): Buffer {
+  writeMessage(out, init)
+  return out.finish()
+}
+
 /** Builds an RSVP message of typed and raw objects, with its padding, lengths and checksum. */
 export function buildRsvp(init: RsvpMessageInit): Buffer {
-  checkObject(init, 'message')
-  return build((out) => {
-    writeMessage(out, init)
-    return out.finish()
-  })
+  return build(messageOf, checkObject(init, 'message'))
 }
 
 function writeBundled(out: Writer, message: Uint8Array | RsvpMessageInit): void {
@@ -156,5 +157,5 @@ export function buildRsvpBundle(
     const sendTtl = out.integer(options.sendTtl ?? out.data[12], 'sendTtl', 255)
     writeHeader(out, 0, flags, RSVP_BUNDLE, sendTtl)
     return out.finish()
-  })
+  }, undefined)
 }
