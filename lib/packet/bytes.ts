@@ -49,7 +49,7 @@ export function setFloat(data: Uint8Array, at: number, value: number): void {
 }
 
 interface BufferClass {
-  new (length: number): Buffer
+  new (lengthOrContents: number | Uint8Array): Buffer
   new (memory: ArrayBufferLike, offset: number, length: number): Buffer
 }
 

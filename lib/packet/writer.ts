@@ -140,8 +140,11 @@ export class Writer {
   bytes(value: unknown, field: string): number {
     const bytes = value instanceof Uint8Array ? value : checkBytes(value, this.path(field))
     const { length } = bytes
-    if (this.at + length <= data.length) copyBytes(data, bytes, this.at)
-    this.at += length
+    const { at } = this
+    // Most RSVP objects are this short, and a loop copies them quicker than a call of set().
+    if (length <= 12) for (let i = 0; i < length; i++) data[at + i] = bytes[i]
+    else if (at + length <= data.length) copyBytes(data, bytes, at)
+    this.at = at + length
     return length
   }
 
@@ -207,10 +210,11 @@ export class Writer {
   }
 
   /** Copies what was written, by default into memory of its own. */
-  finish(result = new PlainBuffer(this.at)): Buffer {
+  finish(result?: Buffer): Buffer {
     const { at } = this
     const written =
       at < prefixes.length ? (prefixes[at] ??= data.subarray(0, at)) : data.subarray(0, at)
+    if (!result) return new PlainBuffer(written)
     copyBytes(result, written, 0)
     return result
   }

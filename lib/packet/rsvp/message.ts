@@ -86,15 +86,9 @@ function isRaw(object: RsvpObjectInit): object is RsvpInput<RsvpObject> {
   return data !== undefined || name === undefined || name === 'unknown' || name === 'malformed'
 }
 
-function writeObject(out: Writer, object: RsvpObjectInit): void {
-  if (!isRaw(object)) return writeTypedObject(out, object as Init<KnownName>)
-  const start = out.at
-  const classNum = out.integer(object.classNum, 'classNum', 255)
-  const cType = out.integer(object.cType, 'cType', 255)
-  out.at += 4
-  out.bytes(object.data, 'data')
-  out.pad()
-  set32(out.data, start, ((out.at - start) << 16) | (classNum << 8) | cType)
+/** Quicker than out.integer(), which then only has to word the error. */
+function isByte(value: unknown): boolean {
+  return typeof value === 'number' && value === (value & 255)
 }
 
 function writeHeader(out: Writer, start: number, flags: number, type: number, ttl: number): void {
@@ -108,9 +102,23 @@ function writeMessage(out: Writer, init: RsvpMessageInit): void {
   const start = out.at
   out.at += 8
   const { objects } = init
-  // Not out.each(), through which V8 cannot inline writeObject.
+  // Not out.each(), through which V8 cannot inline the loop's body.
   const count = out.open(objects, 'objects')
-  for (let i = 0; i < count; i++) writeObject(out, out.enterObject(objects, i))
+  for (let i = 0; i < count; i++) {
+    const object = out.enterObject(objects, i)
+    if (!isRaw(object)) {
+      writeTypedObject(out, object as Init<KnownName>)
+      continue
+    }
+    const { classNum, cType } = object
+    if (!isByte(classNum)) out.integer(classNum, 'classNum', 255)
+    if (!isByte(cType)) out.integer(cType, 'cType', 255)
+    const at = out.at
+    out.at += 4
+    out.bytes(object.data, 'data')
+    out.pad()
+    set32(out.data, at, ((out.at - at) << 16) | (classNum << 8) | cType)
+  }
   out.close()
   out.limit(start, MAX_LENGTH, 'the message')
   const flags = out.integer(init.flags ?? 0, 'flags', 15)
