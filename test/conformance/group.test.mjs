@@ -14,7 +14,6 @@ import { alert, fragment, idOf, ids, pattern, rsvp, times, udp } from '../suppor
 import { until } from '../support/wait.mjs'
 import { startWorker } from './children.mjs'
 
-const GROUPS = { needs: 'group' }
 const FLOWS = 64
 
 /** `rounds` packets of each flow. Packet n belongs to flow n % FLOWS. */
@@ -31,7 +30,7 @@ function inOrderWithinFlows(packets) {
   return ids(packets).every((id) => !(last[id % FLOWS] >= id) && (last[id % FLOWS] = id) >= 0)
 }
 
-testBoth('each flow goes to one member, in order', GROUPS, async (t, net, family) => {
+testBoth('each flow goes to one member, in order', async (t, net, family) => {
   const members = times(3, () => passing(net, { family, group: 'pool' }))
   const sent = flows(family, 4)
   const arrived = await net.cross(sent)
@@ -45,14 +44,14 @@ testBoth('each flow goes to one member, in order', GROUPS, async (t, net, family
   t.ok(inOrderWithinFlows(arrived))
 })
 
-test('flows without ports are told apart by address', GROUPS, async (t, net) => {
+test('flows without ports are told apart by address', async (t, net) => {
   const members = times(2, () => passing(net, { group: 7 }))
   await net.cross(times(FLOWS, (id) => alert(4, { id, source: `192.0.2.${100 + id}` })))
   t.ok(members.every(({ got }) => got.length > 0))
   t.equal(sum(members.map(({ got }) => got.length)), FLOWS)
 })
 
-test('the fragments of a datagram go to one member', GROUPS, async (t, net) => {
+test('the fragments of a datagram go to one member', async (t, net) => {
   const members = times(4, () => passing(net, { group: 'pool' }))
   const datagram = (id) =>
     alert(4, { id, source: `192.0.2.${100 + id}`, payload: udp(pattern(64)) })
@@ -60,21 +59,17 @@ test('the fragments of a datagram go to one member', GROUPS, async (t, net) => {
   t.equal(sum(members.map((sock) => flowsOf(sock).size)), 16)
 })
 
-test(
-  'a group of rsvp sockets gets a reassembled message once',
-  { needs: ['group', 'reassembly'] },
-  async (t, net) => {
-    const members = times(3, () => passing(net, { group: 'pool', types: ['rsvp'] }))
-    const whole = alert(4, { payload: rsvp(pattern(3000)) })
-    await net.cross(fragment(whole, 1200))
-    t.strictSame(
-      members.flatMap(({ got }) => got.map(({ data }) => data.length)),
-      [whole.length],
-    )
-  },
-)
+test('a group of rsvp sockets gets a reassembled message once', async (t, net) => {
+  const members = times(3, () => passing(net, { group: 'pool', types: ['rsvp'] }))
+  const whole = alert(4, { payload: rsvp(pattern(3000)) })
+  await net.cross(fragment(whole, 1200))
+  t.strictSame(
+    members.flatMap(({ got }) => got.map(({ data }) => data.length)),
+    [whole.length],
+  )
+})
 
-test('a member that leaves loses nothing', { needs: ['group', 'handover'] }, async (t, net) => {
+test('a member that leaves loses nothing', async (t, net) => {
   const stayers = times(2, () => passing(net, { group: 'pool', fallback: 'drop' }))
   const leaver = holding(net, { group: 'pool', fallback: 'drop' })
   const arrived = await net.cross(flows(4, 2))
@@ -105,7 +100,7 @@ test('a member that leaves loses nothing', { needs: ['group', 'handover'] }, asy
   counted(t, leaver, { handedOver: left })
 })
 
-test('the last member to leave applies the fallback', GROUPS, async (t, net) => {
+test('the last member to leave applies the fallback', async (t, net) => {
   const members = times(2, () => holding(net, { group: 'pool' }))
   await net.cross(flows(4, 1))
   for (const sock of members) sock.close()
@@ -119,27 +114,23 @@ test('the last member to leave applies the fallback', GROUPS, async (t, net) => 
   t.equal(again.got.length, 1, 'and the name is free again')
 })
 
-test(
-  'a group takes one turn among other sockets and groups',
-  { needs: ['group', 'turns'] },
-  async (t, net) => {
-    const turnsOf = times(FLOWS, () => [])
-    for (const group of ['one', undefined, 'two', 'one', 'two']) {
-      deciding(net, { group }, (packet) => {
-        turnsOf[idOf(packet.data)].push(group ?? 'single')
-        packet.reinject()
-      })
-    }
-    t.equal((await net.cross(flows(4, 1))).length, FLOWS)
-    t.strictSame(turnsOf[0].toSorted(), ['one', 'single', 'two'])
-    t.ok(
-      turnsOf.every((list) => list.join() === turnsOf[0].join()),
-      'in the same order for every flow',
-    )
-  },
-)
+test('a group takes one turn among other sockets and groups', async (t, net) => {
+  const turnsOf = times(FLOWS, () => [])
+  for (const group of ['one', undefined, 'two', 'one', 'two']) {
+    deciding(net, { group }, (packet) => {
+      turnsOf[idOf(packet.data)].push(group ?? 'single')
+      packet.reinject()
+    })
+  }
+  t.equal((await net.cross(flows(4, 1))).length, FLOWS)
+  t.strictSame(turnsOf[0].toSorted(), ['one', 'single', 'two'])
+  t.ok(
+    turnsOf.every((list) => list.join() === turnsOf[0].join()),
+    'in the same order for every flow',
+  )
+})
 
-test('a group in copy mode shares the copies', { needs: ['group', 'copy'] }, async (t, net) => {
+test('a group in copy mode shares the copies', async (t, net) => {
   const members = times(2, () => holding(net, { group: 'pool', mode: 'copy' }))
   t.equal((await net.cross(flows(4, 1))).length, FLOWS)
   t.strictSame(
@@ -148,14 +139,14 @@ test('a group in copy mode shares the copies', { needs: ['group', 'copy'] }, asy
   )
 })
 
-test('members must want the same packets', GROUPS, async (t, net) => {
+test('members must want the same packets', async (t, net) => {
   const first = passing(net, { group: 'pool', types: ['ra'] })
   t.throws(() => open(net, { group: 'pool', types: ['rr'] }), { code: 'EBUSY', message: /group/ })
   await net.cross(alert(4))
   counted(t, first, { reinjected: 1 })
 })
 
-test('members may be in other threads', GROUPS, async (t, net) => {
+test('members may be in other threads', async (t, net) => {
   const here = passing(net, { group: 'pool' })
   const worker = await startWorker(t, 'pass', { group: 'pool' })
   net.a.send(flows(4, 2))

@@ -14,15 +14,13 @@ import {
 import { ip, isChatter, isValid, option, parse, pattern, udp } from '../support/packets.mjs'
 import { boundUdp, connectedUdp, drain, sendOn } from '../support/transport.mjs'
 
-const LOCAL = { needs: 'local' }
-
 // The router's own membership reports carry a router alert too.
 const copiesOf = (sock) => sock.got.splice(0).filter((packet) => !isChatter(packet.data))
 const toRouter = (family, fields) =>
   alert(family, { destination: ROUTER_A[family], payload: udp(), ...fields })
 const routerAlert = (family) => (family === 4 ? option.ra() : option.ra6())
 
-testBoth('a packet to the node is copied, and delivered', LOCAL, async (t, net, family) => {
+testBoth('a packet to the node is copied, and delivered', async (t, net, family) => {
   const server = boundUdp(net.router, family, 5000)
   const without = dropping(net, { family })
   const sockets = ['intercept', 'copy'].map((mode) =>
@@ -45,7 +43,7 @@ testBoth('a packet to the node is copied, and delivered', LOCAL, async (t, net, 
   counted(t, without, {}, 'without recvLocal it is not seen')
 })
 
-testBoth('a packet from the node is copied, and sent', LOCAL, async (t, net, family) => {
+testBoth('a packet from the node is copied, and sent', async (t, net, family) => {
   const without = dropping(net, { family })
   const sock = dropping(net, { family, recvLocal: true })
   sendOn(connectedUdp(net.router, B[family], 5000, routerAlert(family)), pattern(33))
@@ -62,7 +60,7 @@ testBoth('a packet from the node is copied, and sent', LOCAL, async (t, net, fam
   counted(t, without, {}, 'without recvLocal it is not seen')
 })
 
-testBoth('a forwarded packet is not local as well', LOCAL, async (t, net, family) => {
+testBoth('a forwarded packet is not local as well', async (t, net, family) => {
   const sock = holding(net, { family, recvLocal: true })
   t.strictSame(await net.cross(alert(family)), [], 'recvLocal still intercepts')
   const [packet] = copiesOf(sock)
@@ -72,7 +70,7 @@ testBoth('a forwarded packet is not local as well', LOCAL, async (t, net, family
   t.strictSame([packet.direction, copiesOf(sock)], ['transit', []])
 })
 
-test('IPv4: a local copy has a valid header after options were written', LOCAL, async (t, net) => {
+test('IPv4: a local copy has a valid header after options were written', async (t, net) => {
   const sock = holding(net, { recvLocal: true })
   const options = [option.rr(), option.ts()]
   await net.cross(ip(4, { destination: ROUTER_A[4], options, payload: echo() }))
@@ -87,7 +85,7 @@ test('IPv4: a local copy has a valid header after options were written', LOCAL, 
   sameBytes(t, [copies[1]], net.a.take(), 'the reply is as it left')
 })
 
-testBoth('the INPUT and OUTPUT firewalls come first', LOCAL, async (t, net, family) => {
+testBoth('the INPUT and OUTPUT firewalls come first', async (t, net, family) => {
   const sock = holding(net, { family, recvLocal: true })
   boundUdp(net.router, family, 5000)
   net.router.nft(`table inet firewall {
@@ -100,7 +98,7 @@ testBoth('the INPUT and OUTPUT firewalls come first', LOCAL, async (t, net, fami
   t.strictSame(ids(copiesOf(sock)), [2])
 })
 
-testBoth('a local copy is reassembled', { needs: 'local reassembly' }, async (t, net, family) => {
+testBoth('a local copy is reassembled', async (t, net, family) => {
   const server = boundUdp(net.router, family, 5000)
   const sock = holding(net, { family, recvLocal: true })
   const whole = toRouter(family, { payload: udp(pattern(5000)) })
@@ -109,7 +107,7 @@ testBoth('a local copy is reassembled', { needs: 'local reassembly' }, async (t,
   sameBytes(t, drain(server), [pattern(5000)], 'and delivered once')
 })
 
-testBoth('types and filters apply to local packets', LOCAL, async (t, net, family) => {
+testBoth('types and filters apply to local packets', async (t, net, family) => {
   boundUdp(net.router, family, 5000)
   const local = (options) => holding(net, { family, recvLocal: true, ...options })
   const sockets = [
@@ -129,7 +127,7 @@ testBoth('types and filters apply to local packets', LOCAL, async (t, net, famil
   )
 })
 
-test('local copies need no forwarding, and a full queue stops no packet', LOCAL, async (t, net) => {
+test('local copies need no forwarding, and a full queue stops no packet', async (t, net) => {
   net.router.sysctl({ 'ipv4/ip_forward': 0 })
   const server = boundUdp(net.router, 4, 5000)
   const sock = open(net, { recvLocal: true, queueBytes: 4096, fallback: 'drop' })
@@ -140,7 +138,7 @@ test('local copies need no forwarding, and a full queue stops no packet', LOCAL,
   counted(t, sock, { pending, queueFull: 40 - pending })
 })
 
-testBoth('a packet from the node to itself is copied out and in', LOCAL, async (t, net, family) => {
+testBoth('a packet from the node to itself is copied out and in', async (t, net, family) => {
   const server = boundUdp(net.router, family, 5000)
   const sock = holding(net, { family, recvLocal: true })
   sendOn(connectedUdp(net.router, ROUTER_A[family], 5000, routerAlert(family)), pattern(8))

@@ -75,18 +75,14 @@ testBoth('a member on the router gets routed multicast once', ROUTED, async (t, 
   counted(t, sock, { reinjected: 1 })
 })
 
-testBoth(
-  'a fragmented multicast message is reassembled',
-  { ...ROUTED, needs: [ROUTED.needs, 'reassembly'] },
-  async (t, net, family) => {
-    routeToBoth(net, family)
-    const sock = passing(net, { family, types: ['rsvp'] })
-    const whole = toGroup(family, { payload: rsvp(pattern(4000)) })
-    const arrived = await net.cross(fragment(whole, 1200).reverse())
-    sameBytes(t, sock.got, [whole])
-    sameBytes(t, [joined(arrived), joined(net.c.take())], [parse(whole).body, parse(whole).body])
-  },
-)
+testBoth('a fragmented multicast message is reassembled', ROUTED, async (t, net, family) => {
+  routeToBoth(net, family)
+  const sock = passing(net, { family, types: ['rsvp'] })
+  const whole = toGroup(family, { payload: rsvp(pattern(4000)) })
+  const arrived = await net.cross(fragment(whole, 1200).reverse())
+  sameBytes(t, sock.got, [whole])
+  sameBytes(t, [joined(arrived), joined(net.c.take())], [parse(whole).body, parse(whole).body])
+})
 
 testBoth('the daemon still learns of a new source', ROUTED, async (t, net, family) => {
   const daemon = multicastDaemon(net, family)
@@ -146,26 +142,22 @@ testBoth('the router still answers a membership query', async (t, net, family) =
   counted(t, sock, {})
 })
 
-testBoth(
-  'membership messages are copied as local ones',
-  { needs: 'local' },
-  async (t, net, family) => {
-    const sock = holding(net, { family, recvLocal: true })
-    joinAtRouter(net, family)
-    const report = membership(family, 'report')
-    await net.cross(report)
-    sameBytes(
-      t,
-      sock.got.filter((packet) => packet.direction === 'in' && packet.data.equals(report)),
-      [report],
-    )
-    await until(
-      () => sock.got.some((packet) => packet.direction === 'out'),
-      "the router's own report",
-    )
-    t.ok(sock.got.every((packet) => !packet.held))
-  },
-)
+testBoth('membership messages are copied as local ones', async (t, net, family) => {
+  const sock = holding(net, { family, recvLocal: true })
+  joinAtRouter(net, family)
+  const report = membership(family, 'report')
+  await net.cross(report)
+  sameBytes(
+    t,
+    sock.got.filter((packet) => packet.direction === 'in' && packet.data.equals(report)),
+    [report],
+  )
+  await until(
+    () => sock.got.some((packet) => packet.direction === 'out'),
+    "the router's own report",
+  )
+  t.ok(sock.got.every((packet) => !packet.held))
+})
 
 testBoth('unicast IGMP and MLD are not transit either', async (t, net, family) => {
   const sock = holding(net, { family })

@@ -20,7 +20,7 @@ bareTest('a socket sees and sends in its own namespace only', {}, async (t) => {
   t.strictSame(second.b.take(), [])
 })
 
-bareTest('a group does not reach across namespaces', { needs: 'group' }, async (t) => {
+bareTest('a group does not reach across namespaces', {}, async (t) => {
   const first = await network(t)
   const inFirst = holding(first, { group: 'pool' })
   const second = await network(t)

@@ -82,7 +82,7 @@ testBoth('each segment has its own verdict', async (t, net, family) => {
   )
 })
 
-testBoth('a local copy of a GSO packet is valid', { needs: 'local' }, async (t, net, family) => {
+testBoth('a local copy of a GSO packet is valid', async (t, net, family) => {
   const sock = passing(net, { family, recvLocal: true })
   const data = pattern(5000)
   await crossOffloaded(

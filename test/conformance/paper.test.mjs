@@ -46,7 +46,7 @@ test('the three spellings of the RSVP option are one', async (t) => {
   t.equal(IPOPT_RA, 148)
 })
 
-test('getsockopt reads back what setsockopt set', { needs: 'local' }, async (t, net) => {
+test('getsockopt reads back what setsockopt set', async (t, net) => {
   const sock = socket(net, 7)
   const names = [IPOPT_RECVLOCAL, IPOPT_RECVRA, IPOPT_RECVRSVP, IPOPT_RECVRTCP, IP_RECVIF]
   const read = () => names.map((name) => sock.getsockopt(IPPROTO_IP, name))
@@ -113,19 +113,15 @@ test('the options narrow an IPOPT_RA socket, and add to any other', async (t, ne
   }
 })
 
-test(
-  'setsockopt keeps held packets, and the place among sockets',
-  { needs: 'turns' },
-  async (t, net) => {
-    const older = holding(net, { types: ['ra'] })
-    await net.cross(alert(4, { id: 1 }))
-    const newer = dropping(net)
-    older.setsockopt(IPPROTO_IP, IPOPT_RECVRSVP, 1)
-    older.got[0].reinject()
-    t.strictSame(ids(await net.cross(alert(4, { id: 2 }))), [1])
-    t.strictSame([ids(older.got), ids(newer.got)], [[1], [2]])
-  },
-)
+test('setsockopt keeps held packets, and the place among sockets', async (t, net) => {
+  const older = holding(net, { types: ['ra'] })
+  await net.cross(alert(4, { id: 1 }))
+  const newer = dropping(net)
+  older.setsockopt(IPPROTO_IP, IPOPT_RECVRSVP, 1)
+  older.got[0].reinject()
+  t.strictSame(ids(await net.cross(alert(4, { id: 2 }))), [1])
+  t.strictSame([ids(older.got), ids(newer.got)], [[1], [2]])
+})
 
 test('recvmsg consumes only what it returns', async (t, net) => {
   const sock = open(net)
@@ -145,22 +141,18 @@ test('closing ends a recvmsg that waits', async (t, net) => {
   await t.rejects(receiving, /closed/)
 })
 
-testBoth(
-  'flags tell copies from consumed packets',
-  { needs: ['local', 'copy'] },
-  async (t, net, family) => {
-    const sock = open(net, { family, mode: 'copy', types: ['rsvp'] })
-    sock.setsockopt(IPPROTO_IP, IPOPT_RECVLOCAL, 1)
-    const sent = [alert(family), alert(family, { destination: ROUTER_A[family] })]
-    t.equal((await net.cross(sent)).length, 1)
-    const messages = [await sock.recvmsg(), await sock.recvmsg()]
-    sameBytes(t, messages, sent)
-    t.strictSame(
-      messages.map(({ flags }) => flags),
-      [MSG_IPOPT_COPY, MSG_IPOPT_COPY | MSG_IPOPT_LOCAL],
-    )
-  },
-)
+testBoth('flags tell copies from consumed packets', async (t, net, family) => {
+  const sock = open(net, { family, mode: 'copy', types: ['rsvp'] })
+  sock.setsockopt(IPPROTO_IP, IPOPT_RECVLOCAL, 1)
+  const sent = [alert(family), alert(family, { destination: ROUTER_A[family] })]
+  t.equal((await net.cross(sent)).length, 1)
+  const messages = [await sock.recvmsg(), await sock.recvmsg()]
+  sameBytes(t, messages, sent)
+  t.strictSame(
+    messages.map(({ flags }) => flags),
+    [MSG_IPOPT_COPY, MSG_IPOPT_COPY | MSG_IPOPT_LOCAL],
+  )
+})
 
 testBoth('sendmsg sends the header as given', async (t, net, family) => {
   const sock = holding(net, { family })
@@ -261,7 +253,7 @@ testBoth('sendmsg reports a missing route, and obeys OUTPUT', async (t, net, fam
   t.strictSame([net.a.take().length, net.b.take().length, sock.stats().sent], [1, 0, 1])
 })
 
-testBoth('what sendmsg sends is local traffic', { needs: 'local' }, async (t, net, family) => {
+testBoth('what sendmsg sends is local traffic', async (t, net, family) => {
   const listener = holding(net, { family, recvLocal: true })
   await open(net, { family }).sendmsg(alert(family))
   await net.settle()

@@ -137,7 +137,7 @@ test('close() in a handler ends delivery, and loses nothing', async (t, net) => 
   counted(t, sock, { dropped: 1, closed: 199 })
 })
 
-test("a handler may open a socket, and close another's", { needs: 'turns' }, async (t, net) => {
+test("a handler may open a socket, and close another's", async (t, net) => {
   const older = holding(net)
   let newest
   deciding(net, {}, (packet) => {

@@ -4,10 +4,7 @@ import { sameBytes, taken, test, testBoth } from '../support/harness.mjs'
 import { NEXT_HOP, alert, alerts, forwarded, ids, ip, option } from '../support/packets.mjs'
 import { pattern, rsvp } from '../support/packets.mjs'
 
-const TURNS = { needs: 'turns' }
-const COPY = { needs: 'copy' }
-
-testBoth('sockets take turns, newest first', TURNS, async (t, net, family) => {
+testBoth('sockets take turns, newest first', async (t, net, family) => {
   const sockets = [{ types: ['rsvp'] }, {}, { types: ['ra'] }].map((options) =>
     holding(net, { family, ...options }),
   )
@@ -26,7 +23,7 @@ testBoth('sockets take turns, newest first', TURNS, async (t, net, family) => {
   sameBytes(t, net.b.take(), [forwarded(sent)], 'forwarded once, after the last')
 })
 
-test('each gets a packet once, however many of its options match', TURNS, async (t, net) => {
+test('each gets a packet once, however many of its options match', async (t, net) => {
   const order = []
   const wanted = [['rr', 'ts', 'ra', 'rsvp'], ['ts'], [], ['ra', 'rr'], ['rr'], ['rsvp']]
   wanted.forEach((types, age) =>
@@ -40,14 +37,14 @@ test('each gets a packet once, however many of its options match', TURNS, async 
   t.strictSame(order, [5, 4, 3, 2, 1, 0], 'by age, whatever the option')
 })
 
-test('a drop ends the round', TURNS, async (t, net) => {
+test('a drop ends the round', async (t, net) => {
   const older = passing(net)
   dropping(net)
   t.strictSame(await net.cross(alert(4)), [])
   counted(t, older, {})
 })
 
-test('older sockets get the changed packet, if it matches', TURNS, async (t, net) => {
+test('older sockets get the changed packet, if it matches', async (t, net) => {
   const changed = ip(4, { options: [option.other(30)], id: 2 })
   const wantsOld = passing(net, { types: ['ra'] })
   const wantsNew = passing(net, { types: [30] })
@@ -58,7 +55,7 @@ test('older sockets get the changed packet, if it matches', TURNS, async (t, net
   t.strictSame([wantsOld.got, newer.got], [[], []])
 })
 
-testBoth('a new address does not start the round again', TURNS, async (t, net, family) => {
+testBoth('a new address does not start the round again', async (t, net, family) => {
   const changed = alert(family, { destination: NEXT_HOP[family] })
   const older = passing(net, { family })
   const changer = deciding(net, { family }, (packet) => packet.reinject(changed))
@@ -72,7 +69,7 @@ testBoth('a new address does not start the round again', TURNS, async (t, net, f
   )
 })
 
-test('the fallback forward passes a packet to the next socket', TURNS, async (t, net) => {
+test('the fallback forward passes a packet to the next socket', async (t, net) => {
   const guard = dropping(net)
   const closing = holding(net)
   open(net, { holdMs: 10 })
@@ -87,7 +84,7 @@ test('the fallback forward passes a packet to the next socket', TURNS, async (t,
   counted(t, guard, { dropped: 20 })
 })
 
-test('sockets that open or close while a packet is held', TURNS, async (t, net) => {
+test('sockets that open or close while a packet is held', async (t, net) => {
   const oldest = passing(net)
   const leaver = dropping(net)
   const holder = holding(net)
@@ -103,14 +100,14 @@ test('sockets that open or close while a packet is held', TURNS, async (t, net) 
   )
 })
 
-test('a long line of sockets keeps the order of packets', TURNS, async (t, net) => {
+test('a long line of sockets keeps the order of packets', async (t, net) => {
   const sockets = Array.from({ length: 20 }, () => passing(net))
   const sent = alerts(4, 50)
   sameBytes(t, await net.cross(sent), sent.map(forwarded))
   t.ok(sockets.every(({ got }) => ids(got).join() === ids(sent).join()))
 })
 
-testBoth('copy mode delays nothing, and its verdicts do nothing', COPY, async (t, net, family) => {
+testBoth('copy mode delays nothing, and its verdicts do nothing', async (t, net, family) => {
   const sock = holding(net, { family, mode: 'copy', fallback: 'drop' })
   const sent = alerts(family, 3)
   sameBytes(t, await net.cross(sent), sent.map(forwarded))
@@ -126,7 +123,7 @@ testBoth('copy mode delays nothing, and its verdicts do nothing', COPY, async (t
   t.equal(sock.stats().lateVerdicts, 0)
 })
 
-test('a copy that is read late still shows the options unwritten', COPY, async (t, net) => {
+test('a copy that is read late still shows the options unwritten', async (t, net) => {
   const sock = holding(net, { mode: 'copy' })
   sock.pause()
   const sent = ip(4, { options: [option.rr(), option.ts()] })
@@ -135,7 +132,7 @@ test('a copy that is read late still shows the options unwritten', COPY, async (
   sameBytes(t, await taken(sock, 1), [sent])
 })
 
-test('copies that do not fit are lost, but never the packets', COPY, async (t, net) => {
+test('copies that do not fit are lost, but never the packets', async (t, net) => {
   const sock = open(net, { mode: 'copy', fallback: 'drop', queueBytes: 8192 })
   const limited = open(net, {
     mode: 'copy',
@@ -153,7 +150,7 @@ test('copies that do not fit are lost, but never the packets', COPY, async (t, n
   t.strictSame(net.b.take(), [], 'closing sends no copy')
 })
 
-test('a copy comes on arrival, before any turn', { needs: ['copy', 'turns'] }, async (t, net) => {
+test('a copy comes on arrival, before any turn', async (t, net) => {
   const older = passing(net, { mode: 'copy' })
   const holder = holding(net)
   const newer = passing(net, { mode: 'copy' })

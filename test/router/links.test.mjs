@@ -95,7 +95,7 @@ for (const family of FAMILIES) {
     })
   })
 
-  linkTest('RSVP fragments off a bridge', ['br_netfilter', 'reassembly'], (t, same) =>
+  linkTest('RSVP fragments off a bridge', 'br_netfilter', (t, same) =>
     same({
       hosts: HOSTS,
       socket: { types: ['rsvp'] },
@@ -246,7 +246,7 @@ bareTest('IPv4: an IPsec tunnel and its policy', { needs: 'esp' }, (t) => {
 
 bareTest(
   'IPv4: IPsec transport mode is local, and copied once decrypted',
-  { needs: ['esp', 'local'] },
+  { needs: 'esp' },
   async (t) => {
     const { echo: result } = await differential(t, {
       socket: { recvLocal: true, protocols: [1] },
