@@ -82,8 +82,7 @@ test("wrong arguments of the paper's calls name themselves", async (t, net) => {
       )
     }
   }
-  await net.settle()
-  t.strictSame(net.b.take(), [])
+  t.strictSame(await net.arrivals(), [])
 })
 
 test('the backend option outranks IPOPTION_BACKEND', async (t, net) => {

@@ -75,9 +75,7 @@ for (const [name, read] of Object.entries(READERS)) {
   })
 
   testBoth(`with ${name}, each send has its own outcome`, async (t, net, family) => {
-    net.router.nft(`table inet firewall {
-      chain output { type filter hook output priority 0; oifname to-a meta l4proto 46 drop; }
-    }`)
+    net.filter('output', 'oifname to-a meta l4proto 46 drop')
     const length = `${alert(family).length}`
     const cases = [
       [{}, {}, length],
@@ -101,9 +99,8 @@ for (const [name, read] of Object.entries(READERS)) {
     await until(() => outcomes.length === BURST)
     const wanted = times(BURST, (i) => cases[(i + 1) % cases.length][2])
     t.strictSame(await Promise.all(outcomes), wanted)
-    await net.settle()
     t.strictSame(
-      ids(net.b.take()),
+      ids(await net.arrivals()),
       wanted.flatMap((outcome, i) => (outcome === length ? [i + 1] : [])),
     )
   })

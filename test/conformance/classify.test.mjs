@@ -2,6 +2,7 @@
 import { counted, open, passing, test, testBoth } from '../support/harness.mjs'
 import { A, B, C, RSVP, TCP, UDP, alert, alerts, bytes, echo, ids } from '../support/packets.mjs'
 import { fragment, ip, option, pattern, rsvp, rtcp, tcp, udp } from '../support/packets.mjs'
+import { routerAlert } from '../support/packets.mjs'
 
 /** Sends every sample past one socket at a time, and compares the names of those that it gets. */
 async function selects(t, net, family, samples, expectations) {
@@ -114,8 +115,6 @@ test('IPv6: each type selects its own packets', async (t, net) => {
     [{ protocols: [RSVP] }, starting(/^rsvp/)],
   ])
 })
-
-const routerAlert = (family, value) => (family === 4 ? option.ra(value) : option.ra6(value))
 
 testBoth('RTCP is told by its first two bytes, on any port', async (t, net, family) => {
   const over = (payload) => ({ options: [routerAlert(family)], payload })

@@ -1,11 +1,9 @@
 // A process that dies or stops loses no packet, neither its own nor another's.
 import { counted, holding, passing, taken, test, testBoth } from '../support/harness.mjs'
-import { alert, alerts, ids, tcp, times, udp } from '../support/packets.mjs'
+import { alert, alerts, ids, tcp, times, udp, upTo } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { until } from '../support/wait.mjs'
 import { startProcess, stop } from './children.mjs'
-
-const upTo = (count) => times(count, (i) => i + 1)
 
 async function holder(net, packets, options) {
   const child = await startProcess(net, 'hold', options)
@@ -17,7 +15,7 @@ async function holder(net, packets, options) {
 /** What has arrived once nothing of any socket is left. */
 async function rest(net) {
   await until(() => !net.router.nft('list tables').includes('pf-ipoption'))
-  return ids(await net.cross([]))
+  return ids(await net.arrivals())
 }
 
 testBoth('kill -9 gives held packets the fallback', async (t, net, family) => {

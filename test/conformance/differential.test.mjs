@@ -1,6 +1,6 @@
 // What leaves the router is byte for byte what would have left with no socket open.
 import { differential } from '../support/differential.mjs'
-import { FAMILIES, bareTest } from '../support/harness.mjs'
+import { FAMILIES } from '../support/harness.mjs'
 import { B, ROUTER_A, ROUTER_B, address, be32, bytes, pattern } from '../support/packets.mjs'
 import { alert, alerts, echo, fragment, ip, option, rsvp, tcp, udp } from '../support/packets.mjs'
 
@@ -57,36 +57,31 @@ function everyKind(family, arrive, { size = 16, ...fields } = {}) {
   return Object.fromEntries(cases)
 }
 
-const forwardRule = (rule) => (net) =>
-  net.router.nft(`table inet firewall {
-    chain forward { type filter hook forward priority 0; ${rule}; }
-  }`)
-
 const narrowLink = (net) => net.router.ip('link set to-b mtu 1280')
 const four = (kind) => Array(4).fill(kind)
 
+const same = (family, name, options) =>
+  differential(family, `a reinjecting socket changes nothing: ${name}`, options)
+
 for (const family of FAMILIES) {
-  const same = (name, options) =>
-    bareTest(`IPv${family}: a reinjecting socket changes nothing: ${name}`, {}, (t) =>
-      differential(t, { family, ...options }),
-    )
+  same(family, 'forwarding', { cases: everyKind(family, { b: 4 }) })
 
-  same('forwarding', { cases: everyKind(family, { b: 4 }) })
+  same(family, 'TTL 1', {
+    cases: everyKind(family, { a: four(TIME_EXCEEDED[family]) }, { ttl: 1 }),
+  })
 
-  same('TTL 1', { cases: everyKind(family, { a: four(TIME_EXCEEDED[family]) }, { ttl: 1 }) })
-
-  same('too big for the next link', {
+  same(family, 'too big for the next link', {
     setup: narrowLink,
     cases: everyKind(family, { a: four(TOO_BIG[family]) }, { size: 1300, df: true }),
   })
 
-  same('a FORWARD rule drops', {
-    setup: forwardRule('meta l4proto != udp drop'),
+  same(family, 'a FORWARD rule drops', {
+    setup: (net) => net.filter('forward', 'meta l4proto != udp drop'),
     cases: everyKind(family, { b: 1 }),
   })
 
-  same('a FORWARD rule rejects', {
-    setup: forwardRule('reject with icmpx admin-prohibited'),
+  same(family, 'a FORWARD rule rejects', {
+    setup: (net) => net.filter('forward', 'reject with icmpx admin-prohibited'),
     cases: {
       'router alerts': {
         packets: alerts(family, 4, { payload: udp() }),
@@ -97,7 +92,7 @@ for (const family of FAMILIES) {
 
   const nowhere = { 4: '203.0.113.77', 6: '2001:db8:f::1' }[family]
   const padded = bytes(alert(family, { payload: udp([]) }), Buffer.alloc(9, 0x55))
-  same('odd packets', {
+  same(family, 'odd packets', {
     cases: {
       'a long burst keeps its order': { packets: alerts(family, 500), arrive: { b: 500 } },
       'TTL 2': { packets: [alert(family, { ttl: 2 })], arrive: { b: 1 } },
@@ -127,48 +122,44 @@ for (const family of FAMILIES) {
   })
 }
 
-bareTest('IPv4: a reinjecting socket changes nothing: fragmenting on the way out', {}, (t) =>
-  differential(t, { setup: narrowLink, cases: everyKind(4, { b: 8 }, { size: 1300 }) }),
-)
-
-bareTest('IPv4: a reinjecting socket changes nothing: options that are refused', {}, (t) => {
-  const refused = (kind, fields) => ({ packets: [ip(4, fields)], arrive: { a: [kind] } })
-  return differential(t, {
-    cases: {
-      'a length past the header': refused('12/0', { options: [option.ra(), [7, 40, 4, 0]] }),
-      'a length of one': refused('12/0', { options: [[30, 1, 0, 0]] }),
-      'a record route pointer of three': refused('12/0', { options: [[7, 7, 3, 0, 0, 0, 0]] }),
-      'two record routes': refused('12/0', { options: [option.rr(1), option.rr(1)] }),
-      'a short router alert': refused('12/0', { options: [[148, 2]] }),
-      'a strict route that skips the router': refused('12/0', { options: [option.ssrr([B[4]])] }),
-    },
-  })
+same(4, 'fragmenting on the way out', {
+  setup: narrowLink,
+  cases: everyKind(4, { b: 8 }, { size: 1300 }),
 })
 
-bareTest('IPv4: a reinjecting socket changes nothing: source routes', {}, async (t) => {
-  const { 'through both addresses of the router': twice } = await differential(t, {
-    setup: (net) => net.router.ip(`route add 203.0.113.0/24 via ${B[4]}`),
-    cases: {
-      'through both addresses of the router': {
-        packets: [ip(4, { options: [option.lsrr([ROUTER_B[4], B[4]])], ...viaRouter })],
-        arrive: { b: 1 },
-      },
-      'with a record route': {
-        packets: [ip(4, { options: [option.lsrr([B[4]]), option.rr(2)], ...viaRouter })],
-        arrive: { b: 1 },
-      },
-      'a strict hop that is no neighbour': {
-        packets: [ip(4, { options: [option.ssrr(['203.0.113.7'])], ...viaRouter })],
-        arrive: { a: ['3/5'] },
-      },
-    },
-  })
-  t.strictSame(twice.b[0].subarray(16, 20), address(B[4]), 'the route was followed')
+const refused = (kind, fields) => ({ packets: [ip(4, fields)], arrive: { a: [kind] } })
+same(4, 'options that are refused', {
+  cases: {
+    'a length past the header': refused('12/0', { options: [option.ra(), [7, 40, 4, 0]] }),
+    'a length of one': refused('12/0', { options: [[30, 1, 0, 0]] }),
+    'a record route pointer of three': refused('12/0', { options: [[7, 7, 3, 0, 0, 0, 0]] }),
+    'two record routes': refused('12/0', { options: [option.rr(1), option.rr(1)] }),
+    'a short router alert': refused('12/0', { options: [[148, 2]] }),
+    'a strict route that skips the router': refused('12/0', { options: [option.ssrr([B[4]])] }),
+  },
 })
 
-bareTest('IPv4: a socket does not get a source route past accept_source_route=0', {}, (t) =>
-  differential(t, {
-    setup: (net) => net.router.sysctl({ 'ipv4/conf/all/accept_source_route': 0 }),
-    cases: { loose: { packets: [ip(4, { options: [option.lsrr(['198.51.100.77'])] })] } },
-  }),
-)
+same(4, 'source routes', {
+  setup: (net) => net.router.ip(`route add 203.0.113.0/24 via ${B[4]}`),
+  cases: {
+    'through both addresses of the router': {
+      packets: [ip(4, { options: [option.lsrr([ROUTER_B[4], B[4]])], ...viaRouter })],
+      arrive: { b: 1 },
+    },
+    'with a record route': {
+      packets: [ip(4, { options: [option.lsrr([B[4]]), option.rr(2)], ...viaRouter })],
+      arrive: { b: 1 },
+    },
+    'a strict hop that is no neighbour': {
+      packets: [ip(4, { options: [option.ssrr(['203.0.113.7'])], ...viaRouter })],
+      arrive: { a: ['3/5'] },
+    },
+  },
+  check: (t, { 'through both addresses of the router': twice }) =>
+    t.strictSame(twice.b[0].subarray(16, 20), address(B[4]), 'the route was followed'),
+})
+
+differential(4, 'a socket does not get a source route past accept_source_route=0', {
+  setup: (net) => net.router.sysctl({ 'ipv4/conf/all/accept_source_route': 0 }),
+  cases: { loose: { packets: [ip(4, { options: [option.lsrr(['198.51.100.77'])] })] } },
+})

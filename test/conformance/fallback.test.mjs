@@ -51,8 +51,7 @@ for (const fallback of ['forward', 'drop']) {
     sameBytes(t, arrived, fallen(sent))
 
     for (const packet of sock.got) packet.reinject()
-    await net.settle()
-    t.strictSame(net.b.take(), [], 'a late verdict sends nothing')
+    t.strictSame(await net.arrivals(), [], 'a late verdict sends nothing')
     t.equal(sock.stats().lateVerdicts, sock.got.length)
     counted(t, sock, { expired: 3 })
   })
@@ -62,8 +61,7 @@ for (const fallback of ['forward', 'drop']) {
     net.a.send(alerts(4, 2))
     if (fallback === 'forward') t.strictSame(ids(await net.b.receive(2)), [1, 2])
     await until(() => sock.stats().expired === 2)
-    await net.settle()
-    t.strictSame(net.b.take(), [])
+    t.strictSame(await net.arrivals(), [])
   })
 
   testBoth(`fallback ${fallback}: the socket closes`, async (t, net, family) => {

@@ -104,9 +104,8 @@ test('the last member to leave applies the fallback', async (t, net) => {
   const members = times(2, () => holding(net, { group: 'pool' }))
   await net.cross(flows(4, 1))
   for (const sock of members) sock.close()
-  await net.settle()
   t.strictSame(
-    ascending(ids(net.b.take())),
+    ascending(ids(await net.arrivals())),
     times(FLOWS, (id) => id),
   )
   const again = passing(net, { group: 'pool', types: ['ra'] })

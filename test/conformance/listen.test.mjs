@@ -4,7 +4,7 @@ import { skipWithout } from '../support/capabilities.mjs'
 import { icmpKind } from '../support/differential.mjs'
 import { counted, holding, open, sameBytes, taken, test, testBoth } from '../support/harness.mjs'
 import { STACKED_LINKS, addLink } from '../support/links.mjs'
-import { A, B, ROUTER_A, ROUTER_B, RSVP, alert, be16, be32, bytes } from '../support/packets.mjs'
+import { A, B, ROUTER_A, ROUTER_B, RSVP, alert, be32, bytes } from '../support/packets.mjs'
 import { forwarded, fragment, ids, ip, isValid, parse, pattern } from '../support/packets.mjs'
 import { rsvp, times } from '../support/packets.mjs'
 import { AF_INET, AF_INET6, SOCK_RAW } from '../support/syscall.mjs'
@@ -25,19 +25,6 @@ const errorsAt = (host) => host.take().map(icmpKind)
 
 const rawSocket = (net, family) =>
   net.router.socket(family === 4 ? AF_INET : AF_INET6, SOCK_RAW, RSVP)
-
-/** Fragments of a packet without options. */
-function fragmentPlain(family, packet, size) {
-  if (family === 4) return fragment(packet, size)
-  const { body } = parse(packet)
-  return times(Math.ceil(body.length / size), (i) => {
-    const more = (i + 1) * size < body.length ? 1 : 0
-    return resv(6, {
-      extensions: [[44, bytes(0, be16((i * size) | more), be32(77))]],
-      payload: { protocol: RSVP, body: body.subarray(i * size, (i + 1) * size) },
-    })
-  })
-}
 
 testBoth('listen gives what is addressed to the node, once', async (t, net, family) => {
   const without = holding(net, { family, types: ['rsvp'] })
@@ -120,9 +107,7 @@ testBoth('listen needs no forwarding', async (t, net, family) => {
 
 testBoth('listen comes after the INPUT rules', async (t, net, family) => {
   const sock = listening(net, family)
-  net.router.nft(`table inet firewall {
-    chain input { type filter hook input priority 10000; iifname to-a meta l4proto ${RSVP} drop; }
-  }`)
+  net.filter('input', `iifname to-a meta l4proto ${RSVP} drop`, 10000)
   net.b.send(resv(family, { id: 2, source: B[family] }))
   await net.cross(resv(family))
   t.strictSame(ids(sock.got), [2])
@@ -141,7 +126,7 @@ testBoth('listen gives a message reassembled', async (t, net, family) => {
   const sock = listening(net, family)
   const fields = { destination: ROUTER_A[family], payload: rsvp(pattern(5000)) }
   const [plain, alerted] = [resv(family, fields), alert(family, { ...fields, id: 2 })]
-  await net.cross([...fragmentPlain(family, plain, 1200).reverse(), ...fragment(alerted, 1200)])
+  await net.cross([...fragment(plain, 1200).reverse(), ...fragment(alerted, 1200)])
   sameBytes(t, sock.got, [plain, alerted])
   t.strictSame(errorsAt(net.a), [])
 })

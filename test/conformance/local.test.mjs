@@ -12,13 +12,13 @@ import {
   ids,
 } from '../support/packets.mjs'
 import { ip, isChatter, isValid, option, parse, pattern, udp } from '../support/packets.mjs'
+import { routerAlert } from '../support/packets.mjs'
 import { boundUdp, connectedUdp, drain, sendOn } from '../support/transport.mjs'
 
 // The router's own membership reports carry a router alert too.
 const copiesOf = (sock) => sock.got.splice(0).filter((packet) => !isChatter(packet.data))
 const toRouter = (family, fields) =>
   alert(family, { destination: ROUTER_A[family], payload: udp(), ...fields })
-const routerAlert = (family) => (family === 4 ? option.ra() : option.ra6())
 
 testBoth('a packet to the node is copied, and delivered', async (t, net, family) => {
   const server = boundUdp(net.router, family, 5000)
@@ -47,8 +47,7 @@ testBoth('a packet from the node is copied, and sent', async (t, net, family) =>
   const without = dropping(net, { family })
   const sock = dropping(net, { family, recvLocal: true })
   sendOn(connectedUdp(net.router, B[family], 5000, routerAlert(family)), pattern(33))
-  await net.settle()
-  const [arrived, ...more] = net.b.take()
+  const [arrived, ...more] = await net.arrivals()
   const copies = copiesOf(sock)
   t.strictSame([more.length, copies.length], [0, 1], 'once each')
   t.strictSame(
@@ -88,10 +87,8 @@ test('IPv4: a local copy has a valid header after options were written', async (
 testBoth('the INPUT and OUTPUT firewalls come first', async (t, net, family) => {
   const sock = holding(net, { family, recvLocal: true })
   boundUdp(net.router, family, 5000)
-  net.router.nft(`table inet firewall {
-    chain input { type filter hook input priority 10000; udp dport 23 drop; }
-    chain output { type filter hook output priority 10000; udp dport 23 drop; }
-  }`)
+  net.filter('input', 'udp dport 23 drop', 10000)
+  net.filter('output', 'udp dport 23 drop', 10000)
   const refused = connectedUdp(net.router, B[family], 23, routerAlert(family))
   t.throws(() => sendOn(refused, pattern(8)), { code: 'EPERM' })
   await net.cross([toRouter(family, { payload: udp([], { to: 23 }) }), toRouter(family, { id: 2 })])

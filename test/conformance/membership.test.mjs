@@ -1,22 +1,18 @@
 // The types igmp and mld: a copy of every membership message that arrives on a link.
 import { counted, dropping, open, sameBytes, test, testBoth } from '../support/harness.mjs'
 import { STACKED_LINKS, addLink } from '../support/links.mjs'
-import { groupMember, multicastDaemon } from '../support/multicast.mjs'
-import { A, B, GROUP, ROUTER_A, address, alert, be16, be32, bytes } from '../support/packets.mjs'
-import { checksum, echo, forwarded, icmp6, ids, igmp, ip, parse } from '../support/packets.mjs'
+import { LEAVE, QUERY, RECORDS, groupMember, multicastDaemon } from '../support/multicast.mjs'
+import { REPORT, membership } from '../support/multicast.mjs'
+import { A, B, GROUP, ROUTER_A, address, alert, bytes } from '../support/packets.mjs'
+import { echo, forwarded, ids, ip, parse } from '../support/packets.mjs'
 import { times, udp } from '../support/packets.mjs'
 import { SOL_IP, SOL_IPV6, ints, setOption } from '../support/syscall.mjs'
 import { until } from '../support/wait.mjs'
 
 const TYPE = { 4: 'igmp', 6: 'mld' }
-const SOURCE = { 4: A[4], 6: 'fe80::2' }
 const ALL_NODES = { 4: '224.0.0.1', 6: 'ff02::1' }
 const ALL_ROUTERS = { 4: '224.0.0.2', 6: 'ff02::2' }
 const ALL_QUERIERS = { 4: '224.0.0.22', 6: 'ff02::16' }
-const QUERY = { 4: 0x11, 6: 130 }
-const REPORT = { 4: 0x16, 6: 131 }
-const LEAVE = { 4: 0x17, 6: 132 }
-const RECORDS = { 4: 0x22, 6: 143 }
 
 const hearing = (net, family, options) => dropping(net, { types: [TYPE[family]], ...options })
 
@@ -24,47 +20,19 @@ const typeOf = (packet) => parse(packet.data ?? packet).body[0]
 const aboutGroup = (family) => (packet) =>
   parse(packet.data ?? packet).body.includes(address(GROUP[family]))
 
-function igmpOf(body) {
-  body.writeUInt16BE(checksum(body), 2)
-  return { ...igmp(0, GROUP[4]), body }
-}
-
-/** A message about the group. A query is to be answered within a tenth of a second. */
-function payloadOf(family, type) {
-  const group = address(GROUP[family])
-  if (type === RECORDS[family]) {
-    const records = bytes(be32(1), 4, 0, be16(0), group)
-    return family === 4 ? igmpOf(bytes(type, 0, be16(0), records)) : icmp6(type, records)
-  }
-  if (family === 4) return igmpOf(bytes(type, 1, be16(0), group))
-  return icmp6(type, bytes(be16(100), be16(0), group))
-}
-
-const message = (family, type, fields) =>
-  alert(family, {
-    source: SOURCE[family],
-    destination: GROUP[family],
-    ttl: 1,
-    payload: payloadOf(family, type),
-    ...fields,
-  })
-
-const report = (family, fields) => message(family, REPORT[family], fields)
+const report = (family, fields) => membership(family, REPORT[family], fields)
 
 const everyKind = (family) => [
-  message(family, QUERY[family], { destination: ALL_NODES[family] }),
-  message(family, QUERY[family], { destination: ROUTER_A[family] }),
+  membership(family, QUERY[family], { destination: ALL_NODES[family] }),
+  membership(family, QUERY[family], { destination: ROUTER_A[family] }),
   report(family),
   report(family, { options: [] }),
   report(family, { source: family === 4 ? '0.0.0.0' : '::' }),
-  message(family, LEAVE[family], { destination: ALL_ROUTERS[family] }),
-  message(family, RECORDS[family], { destination: ALL_QUERIERS[family] }),
-  message(family, RECORDS[family], { destination: ALL_QUERIERS[family], options: [] }),
-  ...(family === 4 ? [message(4, 0x12, { options: [] })] : []),
+  membership(family, LEAVE[family], { destination: ALL_ROUTERS[family] }),
+  membership(family, RECORDS[family], { destination: ALL_QUERIERS[family] }),
+  membership(family, RECORDS[family], { destination: ALL_QUERIERS[family], options: [] }),
+  ...(family === 4 ? [membership(4, 0x12, { options: [] })] : []),
 ]
-
-const join = (namespace, family, ifindex) =>
-  groupMember(namespace, family, { group: GROUP[family], ifindex, port: 5000 })
 
 /** How many ask the router's link to take all multicast. */
 const allMulticast = (net, link) =>
@@ -74,7 +42,7 @@ for (const [name, prepare] of Object.entries({
   'on a router': () => {},
   'on a host': (net) => net.router.sysctl({ 'ipv4/ip_forward': 0, 'ipv6/conf/all/forwarding': 0 }),
   'for a group that the node has joined': (net, family) =>
-    join(net.router, family, net.a.ifindexAtRouter),
+    groupMember(net.router, family, net.a.ifindexAtRouter),
 })) {
   testBoth(`membership messages are copied once, ${name}`, async (t, net, family) => {
     prepare(net, family)
@@ -125,9 +93,9 @@ testBoth('a membership message for another node is copied, and goes on', async (
 
 testBoth("the node's own membership messages need recvLocal", async (t, net, family) => {
   const [sock, local] = [hearing(net, family), hearing(net, family, { recvLocal: true })]
-  const query = message(family, QUERY[family], { destination: ALL_NODES[family] })
+  const query = membership(family, QUERY[family], { destination: ALL_NODES[family] })
   await sock.sendmsg(query, { interface: 'to-a' })
-  join(net.router, family, net.b.ifindexAtRouter)
+  groupMember(net.router, family, net.b.ifindexAtRouter)
   const sentOn = (link) =>
     local.got.filter(aboutGroup(family)).some((p) => p.direction === 'out' && p.interface === link)
   await until(() => sentOn('to-a') && sentOn('to-b'))
@@ -138,8 +106,8 @@ testBoth("the node's own membership messages need recvLocal", async (t, net, fam
 
 testBoth('the node still answers a query', async (t, net, family) => {
   const sock = hearing(net, family, { fallback: 'drop' })
-  join(net.router, family, net.a.ifindexAtRouter)
-  net.a.send(message(family, QUERY[family]))
+  groupMember(net.router, family, net.a.ifindexAtRouter)
+  net.a.send(membership(family, QUERY[family]))
   // Only the query makes it report in the older version.
   await until(() => net.a.take({ chatter: true }).some((p) => typeOf(p) === REPORT[family]))
   await net.settle()
@@ -174,7 +142,7 @@ for (const [family, version, joins, leaves] of [
     const sock = hearing(net, family)
     const heard = (which) => until(() => sock.got.splice(0).filter(aboutGroup(family)).find(which))
     const ifindex = net.a.ifindex('eth0')
-    const fd = join(net.a, family, ifindex)
+    const fd = groupMember(net.a, family, ifindex)
     t.equal(typeOf(await heard(() => true)), joins)
     if (!leaves) return
 
@@ -190,9 +158,7 @@ for (const [family, version, joins, leaves] of [
 
 testBoth('membership comes after the PREROUTING rules', async (t, net, family) => {
   const sock = hearing(net, family)
-  net.router.nft(`table inet firewall {
-    chain pre { type filter hook prerouting priority 10000; iifname to-a drop; }
-  }`)
+  net.filter('prerouting', 'iifname to-a drop', 10000)
   net.b.send(report(family, { id: 2 }))
   await net.cross(report(family))
   t.strictSame(ids(sock.got), [2])

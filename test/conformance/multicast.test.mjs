@@ -1,9 +1,9 @@
 // Multicast is transit only where it is routed, and IGMP and MLD never are.
 import { differential } from '../support/differential.mjs'
-import { FAMILIES, bareTest, counted, dropping, holding, passing } from '../support/harness.mjs'
+import { FAMILIES, counted, dropping, holding, passing } from '../support/harness.mjs'
 import { sameBytes, testBoth } from '../support/harness.mjs'
-import { groupMember, multicastDaemon } from '../support/multicast.mjs'
-import { GROUP, address, alert, be16, bytes, fragment, icmp6, igmp } from '../support/packets.mjs'
+import { QUERY, REPORT, groupMember, membership, multicastDaemon } from '../support/multicast.mjs'
+import { GROUP, address, alert, fragment } from '../support/packets.mjs'
 import { joined, parse, pattern, rsvp, rtcp } from '../support/packets.mjs'
 import { drain } from '../support/transport.mjs'
 import { until } from '../support/wait.mjs'
@@ -14,49 +14,25 @@ const ROUTED = { needs: 'multicast routing', hosts: ['a', 'b', 'c'] }
 const toGroup = (family, fields) =>
   alert(family, { destination: GROUP[family], value: family === 4 ? 0 : 1, ...fields })
 
-const MEMBERSHIP = { query: { 4: 0x11, 6: 130 }, report: { 4: 0x16, 6: 131 } }
-
-/** An IGMPv2 or MLDv1 message about the group. */
-function membership(family, kind, fields) {
-  const type = MEMBERSHIP[kind][family]
-  const payload =
-    family === 4 ? igmp(type, GROUP[4]) : icmp6(type, bytes(be16(1), be16(0), address(GROUP[6])))
-  return toGroup(family, {
-    payload,
-    value: 0,
-    ttl: 1,
-    ...(family === 6 && { source: 'fe80::2' }),
-    ...fields,
-  })
-}
-
 function routeToBoth(net, family) {
   const daemon = multicastDaemon(net, family)
   daemon.route(net.a, GROUP[family], [net.b, net.c])
   return daemon
 }
 
-const joinAtRouter = (net, family) =>
-  groupMember(net.router, family, {
-    group: GROUP[family],
-    ifindex: net.a.ifindexAtRouter,
-    port: 5000,
-  })
+const joinAtRouter = (net, family) => groupMember(net.router, family, net.a.ifindexAtRouter)
 
 for (const family of FAMILIES) {
-  bareTest(`IPv${family}: routed multicast is intercepted once, and unchanged`, ROUTED, (t) =>
-    differential(t, {
-      ...ROUTED,
-      family,
-      socket: { types: ['rsvp', 'rtcp'] },
-      setup: (net) => routeToBoth(net, family),
-      cases: {
-        RSVP: { packets: [toGroup(family)], arrive: { b: 1, c: 1 } },
-        RTCP: { packets: [toGroup(family, { payload: rtcp() })], arrive: { b: 1, c: 1 } },
-        'TTL 1': { packets: [toGroup(family, { ttl: 1 })] },
-      },
-    }),
-  )
+  differential(family, 'routed multicast is intercepted once, and unchanged', {
+    ...ROUTED,
+    socket: { types: ['rsvp', 'rtcp'] },
+    setup: (net) => routeToBoth(net, family),
+    cases: {
+      RSVP: { packets: [toGroup(family)], arrive: { b: 1, c: 1 } },
+      RTCP: { packets: [toGroup(family, { payload: rtcp() })], arrive: { b: 1, c: 1 } },
+      'TTL 1': { packets: [toGroup(family, { ttl: 1 })] },
+    },
+  })
 }
 
 testBoth('dropping routed multicast stops every branch', ROUTED, async (t, net, family) => {
@@ -90,8 +66,7 @@ testBoth('the daemon still learns of a new source', ROUTED, async (t, net, famil
   t.strictSame(await net.cross(toGroup(family)), [])
   t.ok(daemon.messages().some((message) => message.includes(address(net.a.address[family]))))
   daemon.route(net.a, GROUP[family], [net.b])
-  await net.settle()
-  t.equal(net.b.take().length, 1, 'and the packet that waited for its route goes on')
+  t.equal((await net.arrivals()).length, 1, 'and the packet that waited for its route goes on')
   t.ok(sock.got.length <= 1, 'without a second interception')
 })
 
@@ -118,7 +93,7 @@ testBoth('link-local multicast is never transit', ROUTED, async (t, net, family)
 testBoth('membership reports reach the routing daemon', ROUTED, async (t, net, family) => {
   const daemon = routeToBoth(net, family)
   const sock = dropping(net, { family, fallback: 'drop' })
-  const report = membership(family, 'report')
+  const report = membership(family, REPORT[family])
   await net.cross(report)
   const isReport = (message) => message.includes(parse(report).body)
   t.equal(daemon.messages().filter(isReport).length, 1)
@@ -128,16 +103,9 @@ testBoth('membership reports reach the routing daemon', ROUTED, async (t, net, f
 testBoth('the router still answers a membership query', async (t, net, family) => {
   const sock = dropping(net, { family, fallback: 'drop' })
   joinAtRouter(net, family)
-  const query = membership(family, 'query')
-  if (family === 4) {
-    // With no time to answer in, the query would be one of IGMPv1.
-    const { body } = parse(query)
-    body[1] = 1
-    body.writeUInt16BE(body.readUInt16BE(2) - 1, 2)
-  }
-  await net.cross(query)
+  await net.cross(membership(family, QUERY[family]))
   // Only a node that has heard the query falls back to the older kind of report.
-  const isAnswer = (packet) => parse(packet).body[0] === MEMBERSHIP.report[family]
+  const isAnswer = (packet) => parse(packet).body[0] === REPORT[family]
   await until(() => net.a.take({ chatter: true }).some(isAnswer), 'a report')
   counted(t, sock, {})
 })
@@ -145,7 +113,7 @@ testBoth('the router still answers a membership query', async (t, net, family) =
 testBoth('membership messages are copied as local ones', async (t, net, family) => {
   const sock = holding(net, { family, recvLocal: true })
   joinAtRouter(net, family)
-  const report = membership(family, 'report')
+  const report = membership(family, REPORT[family])
   await net.cross(report)
   sameBytes(
     t,
@@ -162,7 +130,7 @@ testBoth('membership messages are copied as local ones', async (t, net, family) 
 testBoth('unicast IGMP and MLD are not transit either', async (t, net, family) => {
   const sock = holding(net, { family })
   const fields = { destination: net.b.address[family], source: net.a.address[family], ttl: 9 }
-  net.a.send(membership(family, 'report', fields))
+  net.a.send(membership(family, REPORT[family], fields))
   await net.settle()
   counted(t, sock, {})
 })

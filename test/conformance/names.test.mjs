@@ -111,8 +111,7 @@ testBoth('sendmsg takes a name or an index', { hosts: ['a', 'b', 'c'] }, async (
   for (const [id, link] of ['to-b', 'to-c', net.c.ifindexAtRouter].entries()) {
     await sock.sendmsg(alert(family, { id: id + 1, destination: B[family] }), { interface: link })
   }
-  await net.settle()
-  t.strictSame([ids(net.b.take()), ids(net.c.take())], [[1], [2, 3]])
+  t.strictSame([ids(await net.arrivals()), ids(net.c.take())], [[1], [2, 3]])
 })
 
 test('sendmsg finds the link that has the name now', async (t, net) => {

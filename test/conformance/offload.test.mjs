@@ -19,8 +19,7 @@ const plainEgress = (net) => net.router.run('ethtool', ['-K', 'to-b', 'tx', 'off
 
 async function crossOffloaded(net, packet, segmentSize) {
   net.a.wire.sendOffloaded(unfinished(packet), segmentSize)
-  await net.settle()
-  return net.b.take()
+  return net.arrivals()
 }
 
 const streamOf = (segments) => bytes(...segments.map((data) => parse(data).body.subarray(20)))

@@ -34,8 +34,8 @@ test("the paper's example", async (t, net) => {
 
   await sock.sendmsg(data, { nextHop: NEXT_HOP[4] })
   sock.close()
-  await net.settle()
-  sameBytes(t, net.b.take(), [sent], 'the original was consumed, and the new one is as given')
+  const arrived = await net.arrivals()
+  sameBytes(t, arrived, [sent], 'the original was consumed, and the new one is as given')
   counted(t, sock, { dropped: 1 })
   t.equal(sock.stats().sent, 1)
 })
@@ -214,8 +214,7 @@ testBoth('sendmsg takes an interface, or a mark', THREE_HOSTS, async (t, net, fa
   await sock.sendmsg(alert(family, { id: 1 }))
   await sock.sendmsg(alert(family, { id: 2 }), { mark: 0x80000007 })
   await sock.sendmsg(alert(family, { id: 3 }), { ifindex: net.c.ifindexAtRouter })
-  await net.settle()
-  t.strictSame([ids(net.b.take()), ids(net.c.take())], [[1], [2, 3]])
+  t.strictSame([ids(await net.arrivals()), ids(net.c.take())], [[1], [2, 3]])
 })
 
 testBoth('sendmsg fragments past the MTU', async (t, net, family) => {
@@ -244,9 +243,7 @@ testBoth('sendmsg reports a missing route, and obeys OUTPUT', async (t, net, fam
   const unreachable = { code: /^E(NET|HOST)UNREACH$/, syscall: String }
   await t.rejects(sock.sendmsg(alert(family, { destination: C[family] })), unreachable)
   await t.rejects(sock.sendmsg(alert(family), { nextHop: C[family] }), unreachable)
-  net.router.nft(`table inet firewall {
-    chain output { type filter hook output priority 0; oifname to-b drop; }
-  }`)
+  net.filter('output', 'oifname to-b drop')
   await t.rejects(sock.sendmsg(alert(family)), { code: 'EPERM' })
   await sock.sendmsg(alert(family, { source: B[family], destination: A[family] }))
   await net.settle()

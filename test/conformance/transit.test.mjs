@@ -1,7 +1,7 @@
 // Where a packet is intercepted, what counts as transit, and what the reader is told.
 import { counted, holding, passing, sameBytes, taken, test, testBoth } from '../support/harness.mjs'
 import { A, B, ROUTER_A, ROUTER_B, RSVP, alert, alerts, echo, ids } from '../support/packets.mjs'
-import { forwarded, ip, option, pattern, rsvp, times } from '../support/packets.mjs'
+import { forwarded, ip, option, pattern, routerAlert, rsvp, times } from '../support/packets.mjs'
 
 testBoth('a packet is held as it arrived, and described', async (t, net, family) => {
   const sock = holding(net, { family })
@@ -88,7 +88,7 @@ testBoth('the PREROUTING firewall comes first, and runs once', async (t, net, fa
     chain forward { type filter hook forward priority 0; counter; }
     chain output { type filter hook output priority 0; meta l4proto ${RSVP} counter; }
   }`)
-  const udp = ip(family, { options: [family === 4 ? option.ra() : option.ra6()], id: 9 })
+  const udp = ip(family, { options: [routerAlert(family)], id: 9 })
   t.strictSame(ids(await net.cross([udp, ...alerts(family, 3)])), [1, 2, 3])
   t.strictSame(ids(sock.got), [1, 2, 3], 'the socket does not see what is dropped there')
   const counts = [...net.router.nft('list table inet firewall').matchAll(/packets (\d+)/g)]

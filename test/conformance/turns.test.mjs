@@ -19,8 +19,7 @@ testBoth('sockets take turns, newest first', async (t, net, family) => {
     t.equal(packet.ifindex, net.a.ifindexAtRouter)
     packet.reinject()
   }
-  await net.settle()
-  sameBytes(t, net.b.take(), [forwarded(sent)], 'forwarded once, after the last')
+  sameBytes(t, await net.arrivals(), [forwarded(sent)], 'forwarded once, after the last')
 })
 
 test('each gets a packet once, however many of its options match', async (t, net) => {
@@ -79,8 +78,7 @@ test('the fallback forward passes a packet to the next socket', async (t, net) =
   await taken(closing, 20)
   closing.close()
   await taken(guard, 20)
-  await net.settle()
-  t.strictSame(net.b.take(), [], 'no packet gets round the oldest')
+  t.strictSame(await net.arrivals(), [], 'no packet gets round the oldest')
   counted(t, guard, { dropped: 20 })
 })
 
@@ -92,8 +90,7 @@ test('sockets that open or close while a packet is held', async (t, net) => {
   leaver.close()
   const newcomer = dropping(net)
   holder.got[0].reinject()
-  await net.settle()
-  t.equal(net.b.take().length, 1)
+  t.equal((await net.arrivals()).length, 1)
   t.strictSame(
     [oldest, leaver, newcomer].map(({ got }) => got.length),
     [1, 0, 0],
@@ -117,8 +114,7 @@ testBoth('copy mode delays nothing, and its verdicts do nothing', async (t, net,
   packets[0].reinject()
   packets[1].reinject(sent[0])
   packets[2].drop()
-  await net.settle()
-  t.strictSame(net.b.take(), [])
+  t.strictSame(await net.arrivals(), [])
   counted(t, sock, { copied: 3 })
   t.equal(sock.stats().lateVerdicts, 0)
 })
@@ -146,8 +142,7 @@ test('copies that do not fit are lost, but never the packets', async (t, net) =>
   counted(t, sock, { pending, queueFull: 50 - pending })
   t.ok(limited.stats().rateLimited > 0)
   sock.close()
-  await net.settle()
-  t.strictSame(net.b.take(), [], 'closing sends no copy')
+  t.strictSame(await net.arrivals(), [], 'closing sends no copy')
 })
 
 test('a copy comes on arrival, before any turn', async (t, net) => {

@@ -48,12 +48,8 @@ for (const [igmp, mld] of [
     net.a.configure()
     const ifindex = net.a.ifindex('eth0')
     const members = [4, 6].map((family) => {
-      const group = GROUP[family]
-      return {
-        family,
-        group,
-        fd: groupMember(net.a, family, { group, ifindex, port: 5000 + family }),
-      }
+      const fd = groupMember(net.a, family, ifindex, 5000 + family)
+      return { family, group: GROUP[family], fd }
     })
     const own = () => net.a.run('ip', ['-6', 'address', 'show', 'scope', 'link', '-tentative'])
     await until(own, "the host's link-local address")

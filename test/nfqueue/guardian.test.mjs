@@ -154,7 +154,7 @@ test('packets that a reload drops while the process is stopped leave when it goe
   child.kill('SIGCONT')
   child.stdin.end()
   await child.ended
-  t.strictSame([...early, ...ids(await net.cross([]))].sort(), [1, 2, 3])
+  t.strictSame([...early, ...ids(await net.arrivals())].sort(), [1, 2, 3])
   t.has(JSON.parse(child.output.split('\n').at(-2)), { seen: 3, lost: 0 })
 })
 
@@ -183,7 +183,7 @@ testBoth('it needs no more than CAP_NET_ADMIN', async (t, net, family) => {
   await child.ended
   open(net, { family }).close()
   t.equal(foreign.release(), 1)
-  t.strictSame(ids(await net.cross([])), [1, 2])
+  t.strictSame(ids(await net.arrivals()), [1, 2])
 })
 
 test('reloads, stops and a kill under flood lose nothing', { capture: false }, async (t, net) => {

@@ -8,8 +8,7 @@ import { holding, open, passing, queues, start, stop, tables } from './support.m
 async function reinjectAll(net, sock, count) {
   for (const packet of await taken(sock, count)) packet.reinject()
   await net.settle()
-  await net.settle()
-  return ids(net.b.take())
+  return ids(await net.arrivals())
 }
 
 testBoth('held packets are seen once though sockets open meanwhile', async (t, net, family) => {

@@ -1,6 +1,6 @@
 // The back end applies the inbound IPsec policies to what it listens to by itself.
 import { test, testBoth } from '../support/harness.mjs'
-import { A, ROUTER_A, ROUTER_B, be32, bytes, ids, ip, pattern, rsvp } from '../support/packets.mjs'
+import { A, ROUTER_A, ROUTER_B, esp, ids, ip, rsvp } from '../support/packets.mjs'
 import { holding } from './support.mjs'
 
 const listening = (net, family) => holding(net, { family, types: ['rsvp'], listen: true })
@@ -29,13 +29,7 @@ test('what came protected is heard', { needs: 'esp' }, async (t, net) => {
   net.router.ip(`xfrm state add ${ends} proto esp spi 256 enc cipher_null ""
     xfrm policy add ${ends} dir in tmpl proto esp`)
   const sock = listening(net, 4)
-  const { protocol, body } = rsvp()
-  const padding = pattern(-(body.length + 2) & 3)
-  const esp = bytes(be32(256), be32(1), body, padding, padding.length, protocol)
-  await net.cross(
-    [rsvp(), { protocol: 50, body: esp }].map((payload, id) =>
-      ip(4, { id, destination: ROUTER_A[4], payload }),
-    ),
-  )
+  const toRouter = (payload, id) => ip(4, { id, destination: ROUTER_A[4], payload })
+  await net.cross([rsvp(), esp(rsvp(), 1)].map(toRouter))
   t.strictSame(ids(sock.got), [1])
 })

@@ -32,8 +32,7 @@ for (const fallback of ['forward', 'drop']) {
 
     child.kill('SIGCONT')
     await until(() => queues(net)[0].waiting === 0)
-    await net.settle()
-    const late = net.b.take().length
+    const late = (await net.arrivals()).length
     t.ok(fallback === 'drop' ? late > 0 && late <= waiting : late === waiting)
     net.a.send(alert(4, { id: sent }))
     t.strictSame(ids(await net.b.receive(1)), [sent], 'and the reader goes on')

@@ -1,8 +1,8 @@
 // A packet that the kernel has dropped and that cannot re-enter counts as evicted and lost.
 import { dockerBridge } from '../support/bridge.mjs'
 import { counted, taken, test } from '../support/harness.mjs'
-import { A, ROUTER_A, alert, alerts, be32, bytes, ids, ip } from '../support/packets.mjs'
-import { pattern, tcp } from '../support/packets.mjs'
+import { A, ROUTER_A, alert, alerts, ids, ip } from '../support/packets.mjs'
+import { esp, tcp } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
 import { holding } from './support.mjs'
 
@@ -41,11 +41,8 @@ test('what IPsec has decrypted cannot re-enter', { needs: 'esp' }, async (t, net
     'table ip firewall { chain forward { type filter hook forward priority 0; ct state invalid drop; }; }',
   )
   let sequence = 0
-  function tunnelled(inner) {
-    const padding = pattern(-(inner.length + 2) & 3)
-    const body = bytes(be32(256), be32(++sequence), inner, padding, padding.length, 4)
-    return ip(4, { destination: ROUTER_A[4], payload: { protocol: 50, body } })
-  }
+  const tunnelled = (body) =>
+    ip(4, { destination: ROUTER_A[4], payload: esp({ protocol: 4, body }, ++sequence) })
   const sock = holding(net)
   net.a.send(alerts(4, 3, { payload: tcp() }).map(tunnelled))
   for (const packet of await taken(sock, 3)) packet.reinject()

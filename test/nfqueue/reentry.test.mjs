@@ -17,7 +17,7 @@ async function replace(net, sock, originals, changed, from = net.a) {
   from.send(originals)
   const [packet] = await taken(sock, 1)
   packet.reinject(changed)
-  return net.cross([])
+  return net.arrivals()
 }
 
 testBoth('a replacement with other headers leaves', async (t, net, family) => {

@@ -64,7 +64,7 @@ for (const [name, [program, ...flags]] of Object.entries(RUNTIMES)) {
     await until(() => child.output.includes('packet'))
     child.kill('SIGTERM')
     t.equal(await child.ended, 'SIGTERM')
-    t.strictSame(ids(await net.cross([])), [1, 2, 3])
+    t.strictSame(ids(await net.arrivals()), [1, 2, 3])
   })
 
   test(`${name}: a handler that throws ends the process`, async (t, net) => {
@@ -72,7 +72,7 @@ for (const [name, [program, ...flags]] of Object.entries(RUNTIMES)) {
     net.a.send(alert(4))
     t.equal(await child.ended, 1)
     t.match(child.errors, 'thrown by the handler')
-    t.strictSame(await net.cross([]), [], 'and its verdict counts')
+    t.strictSame(await net.arrivals(), [], 'and its verdict counts')
   })
 
   test(`${name}: a paused socket reads nothing until it resumes`, async (t, net) => {
@@ -95,6 +95,6 @@ for (const [name, [program, ...flags]] of Object.entries(RUNTIMES)) {
     await until(() => child.output.includes('packet'))
     child.stdin.end('\n')
     t.strictSame([await child.ended, child.errors], [0, ''])
-    t.strictSame(ids(await net.cross([])), [1, 2, 3])
+    t.strictSame(ids(await net.arrivals()), [1, 2, 3])
   })
 }

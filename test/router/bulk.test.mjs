@@ -1,9 +1,9 @@
 // Packets with an IP option that veth's offloads have merged.
 import { buffer } from 'node:stream/consumers'
 import { skipWithout } from '../support/capabilities.mjs'
-import { deciding, open, passing, sameBytes, test, testBoth } from '../support/harness.mjs'
+import { open, passing, sameBytes, test, testBoth } from '../support/harness.mjs'
 import { crossAtOnce } from '../support/links.mjs'
-import { alerts, forwarded, isValid, option, pattern, udp } from '../support/packets.mjs'
+import { alerts, forwarded, isValid, pattern, routerAlert, udp } from '../support/packets.mjs'
 import { tcpPair } from '../support/transport.mjs'
 
 const SIZE = 2 << 20
@@ -16,13 +16,8 @@ testBoth('a bulk TCP transfer arrives intact', { capture: false }, async (t, net
   net.router.run('ethtool', ['-K', 'to-b', 'tx', 'off'])
   net.b.run('ethtool', ['-K', 'eth0', 'rx', 'off'])
 
-  const sock = deciding(net, { family }, (packet) => packet.reinject())
-  const [client, server] = await tcpPair(
-    net.a,
-    net.b,
-    family,
-    family === 4 ? option.ra() : option.ra6(),
-  )
+  const sock = passing(net, { family })
+  const [client, server] = await tcpPair(net.a, net.b, family, routerAlert(family))
   const data = pattern(SIZE)
   client.end(data)
   const received = await buffer(server)

@@ -1,52 +1,39 @@
 // Several packets of one new connection are held at once, and each leaves as a further packet would.
 import { skipWithout } from '../support/capabilities.mjs'
 import { differential } from '../support/differential.mjs'
-import { FAMILIES, bareTest, holding, passing, taken, testBoth } from '../support/harness.mjs'
+import { FAMILIES, holding, passing, taken, testBoth } from '../support/harness.mjs'
 import { crossAtOnce } from '../support/links.mjs'
+import { MASQUERADE } from '../support/network.mjs'
 import { A, B, C, ROUTER_A, ROUTER_B, alert, alerts, echo, ids } from '../support/packets.mjs'
-import { ip, parse, pattern, tcp, times, udp, unfinished } from '../support/packets.mjs'
+import { ip, parse, pattern, sipInvite, tcp, times, udp, unfinished } from '../support/packets.mjs'
 
 const DEBIAN = "Debian's kernel"
 const HOSTS = ['a', 'b', 'c']
 
-const rules = (net, chains) => net.router.nft(`table inet firewall { ${chains}\n }`)
 const entriesOf = (net) => parseInt(net.router.read('stat/nf_conntrack').split('\n')[1], 16)
-
-function invite(family) {
-  const host = (end) => (family === 4 ? end[4] : `[${end[6]}]`)
-  const at = `IN IP${family} ${A[family]}`
-  const media = `v=0\r\no=a 1 1 ${at}\r\nc=${at}\r\nm=audio 6000 RTP/AVP 0\r\n`
-  const head = `INVITE sip:b@${host(B)} SIP/2.0\r\nVia: SIP/2.0/UDP ${host(A)}:5060\r\nCSeq: 1 INVITE`
-  const text = `${head}\r\nContent-Length: ${media.length}\r\n\r\n${media}`
-  return ip(family, { payload: udp(Buffer.from(text), { from: 5060, to: 5060 }) })
-}
 
 for (const family of FAMILIES) {
   const word = family === 4 ? 'ip' : 'ip6'
-  const routerTest = (name, { needs, ...settings }) =>
-    bareTest(`IPv${family}: ${name}`, { needs }, (t) => differential(t, { family, ...settings }))
   const burst = (count, fields) => alerts(family, count, { payload: udp(), ...fields })
 
+  const invite = udp(sipInvite(family, 5060), { from: 5060, to: 5060 })
   // Only the first one's expectation makes these packets to the router transit at all.
   const reports = (destination) =>
     burst(20, { source: B[family], destination, payload: udp([], { from: 7001, to: 6001 }) })
-  routerTest('RTCP follows SIP through masquerade and a stateful policy', {
+  differential(family, 'RTCP follows SIP through masquerade and a stateful policy', {
     needs: [DEBIAN, 'expected flows under NAT'],
     setup(net) {
       net.router.run('modprobe', ['nf_nat_sip'])
-      rules(
-        net,
-        `ct helper sip { type "sip" protocol udp; }
+      net.firewall(`ct helper sip { type "sip" protocol udp; }
         chain pre { type filter hook prerouting priority 0; udp dport 5060 ct helper set "sip"; }
         chain forward { type filter hook forward priority 0; policy drop
           ct state established,related accept
           iifname to-a accept
         }
-        chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }`,
-      )
+        chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }`)
     },
     cases: {
-      invite: { packets: [invite(family)], seen: [], arrive: { b: 1 } },
+      invite: { packets: [ip(family, { payload: invite })], seen: [], arrive: { b: 1 } },
       rtcp: {
         from: 'b',
         packets: reports(ROUTER_B[family]),
@@ -57,22 +44,19 @@ for (const family of FAMILIES) {
   })
 
   const far = family === 4 ? '203.0.113.200' : '2001:db8:f::1'
-  routerTest('an uplink is restored only to packets that have no mark yet', {
+  differential(family, 'an uplink is restored only to packets that have no mark yet', {
     hosts: HOSTS,
     setup(net) {
       net.router
         .nft(`table netdev early { chain in { type filter hook ingress device to-a priority 0
         meta mark set 0x100
       }; }`)
-      rules(
-        net,
-        `chain pre { type filter hook prerouting priority -150
+      net.firewall(`chain pre { type filter hook prerouting priority -150
           meta mark 0x100 ct mark 0 ct mark set numgen inc mod 2 offset 0x101
           meta mark 0x100 meta mark set ct mark
         }
         chain forward { type filter hook forward priority 0; meta mark < 0x101 drop; }
-        chain post { type nat hook postrouting priority 100; masquerade; }`,
-      )
+        chain post { type nat hook postrouting priority 100; masquerade; }`)
       net.router.ip(
         `route add default via ${B[family]} table 1
           route add default via ${C[family]} table 2
@@ -85,17 +69,14 @@ for (const family of FAMILIES) {
   })
 
   const ttl = family === 4 ? 'ttl' : 'hoplimit'
-  routerTest('rules that change the TTL and the DSCP have their effect once', {
+  differential(family, 'rules that change the TTL and the DSCP have their effect once', {
     setup: (net) =>
-      rules(
-        net,
-        `chain pre { type filter hook prerouting priority -150
+      net.firewall(`chain pre { type filter hook prerouting priority -150
           ct state new ${word} ${ttl} 30 ${word} ${ttl} set 10
           ${word} ${ttl} 64 ${word} ${ttl} set 30
           ${word} dscp cs1 ${word} dscp set cs2
           ${word} dscp cs0 ${word} dscp set cs1
-        }`,
-      ),
+        }`),
     cases: { burst: { packets: burst(5), seen: 5, arrive: { b: 5 } } },
   })
 
@@ -104,21 +85,18 @@ for (const family of FAMILIES) {
     seen: burst(6, { payload }),
     arrive: { b: 6 },
   })
-  routerTest('the reader sees the destination that the first packet was given', {
+  differential(family, 'the reader sees the destination that the first packet was given', {
     needs: 'detached packets',
     hosts: HOSTS,
     setup: (net) =>
-      rules(
-        net,
-        `chain pre { type nat hook prerouting priority -100
+      net.firewall(`chain pre { type nat hook prerouting priority -100
           ${['udp', 'tcp', family === 4 ? 'icmp' : 'ipv6-icmp', '46']
             .map(
               (protocol) =>
                 `meta l4proto ${protocol} ${word} daddr ${ROUTER_A[family]} dnat ${word} to numgen inc mod 2 map { 0: ${B[family]}, 1: ${C[family]} }`,
             )
             .join('\n')}
-        }`,
-      ),
+        }`),
     cases: {
       udp: published(udp()),
       tcp: published(tcp()),
@@ -128,10 +106,8 @@ for (const family of FAMILIES) {
   })
 }
 
-const MASQUERADE = 'chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }'
-
 testBoth('the held packets of one flow take one entry', async (t, net, family) => {
-  rules(net, MASQUERADE)
+  net.firewall(MASQUERADE)
   await net.settle()
   const before = entriesOf(net)
   const sock = holding(net, { family })
@@ -144,8 +120,7 @@ testBoth('the held packets of one flow take one entry', async (t, net, family) =
 
   packets[0].drop()
   for (const packet of packets.slice(1).reverse()) packet.reinject()
-  await net.settle()
-  const ports = net.b.take().map((packet) => parse(packet).body.readUInt16BE(0))
+  const ports = (await net.arrivals()).map((packet) => parse(packet).body.readUInt16BE(0))
   t.strictSame(
     ports,
     times(299, () => 4000),
@@ -156,7 +131,7 @@ testBoth('the held packets of one flow take one entry', async (t, net, family) =
 // Linux passes these through PREROUTING as a list, before it has confirmed the first one's entry.
 testBoth('first packets from one poll leave as one flow', async (t, net, family) => {
   net.router.run('ethtool', ['-K', 'to-a', 'gro', 'on', 'rx-gro-list', 'on'])
-  rules(net, MASQUERADE.replace('masquerade', 'masquerade random'))
+  net.firewall(MASQUERADE.replace('masquerade', 'masquerade random'))
   const early = alerts(family, 4, { payload: udp(pattern(50), { from: 1 }) })
   // GRO chains no packet to a shorter one.
   const flow = times(8, (i) => alert(family, { id: i + 101, payload: udp(pattern(50 + i)) }))
@@ -179,19 +154,18 @@ testBoth(
       return pendingBytes
     }
     const untracked = await bytesHeld()
-    rules(net, MASQUERADE)
+    net.firewall(MASQUERADE)
     t.ok((await bytesHeld()) >= untracked + 50 * 200)
   },
 )
 
 testBoth('the segments of a new connection leave as one flow', async (t, net, family) => {
-  rules(net, MASQUERADE)
+  net.firewall(MASQUERADE)
   const sock = holding(net, { family })
   const segments = tcp(pattern(5000), { flags: 0x10 })
   net.a.wire.sendOffloaded(unfinished(alert(family, { payload: segments })), 1000)
   for (const packet of await taken(sock, 5)) packet.reinject()
-  await net.settle()
-  const sent = net.b.take().map(parse)
+  const sent = (await net.arrivals()).map(parse)
   t.strictSame(
     sent.map(({ body }) => [body.readUInt16BE(0), body.readUInt32BE(4)]),
     times(5, (i) => [4000, 1 + 1000 * i]),
@@ -199,14 +173,13 @@ testBoth('the segments of a new connection leave as one flow', async (t, net, fa
 })
 
 testBoth('a changed packet keeps its place in a new connection', async (t, net, family) => {
-  rules(net, MASQUERADE)
+  net.firewall(MASQUERADE)
   const sock = holding(net, { family })
   await net.cross(alerts(family, 3, { payload: udp() }))
   for (const [i, packet] of (await taken(sock, 3)).entries()) {
     packet.reinject(alert(family, { id: i + 11, ttl: 9, payload: udp(pattern(900)) }))
   }
-  await net.settle()
-  const sent = net.b.take()
+  const sent = await net.arrivals()
   t.strictSame(ids(sent), [11, 12, 13])
   t.strictSame(
     sent.map((packet) => parse(packet).ttl),

@@ -2,19 +2,16 @@
 import { existsSync } from 'node:fs'
 import { dockerBridge } from '../support/bridge.mjs'
 import { differential } from '../support/differential.mjs'
-import { FAMILIES, bareTest, dropping, test } from '../support/harness.mjs'
+import { FAMILIES, dropping, test } from '../support/harness.mjs'
 import { crossAtOnce } from '../support/links.mjs'
 import { A, B, C, ROUTER_A, address, alert, alerts, bytes, ids } from '../support/packets.mjs'
 import { ip, option, udp } from '../support/packets.mjs'
 
 const HOSTS = ['a', 'b', 'c']
 
-const routerTest = (name, settings, needs) =>
-  bareTest(name, { needs }, (t) => differential(t, settings))
-
 for (const forwarding of [1, 0]) {
   const broadcast = alerts(4, 3, { destination: '198.51.100.255', payload: udp() })
-  routerTest(`IPv4: a directed broadcast, with ip_forward ${forwarding}`, {
+  differential(4, `a directed broadcast, with ip_forward ${forwarding}`, {
     hosts: HOSTS,
     setup: (net) =>
       net.router.sysctl({
@@ -33,7 +30,7 @@ for (const forwarding of [1, 0]) {
   })
 }
 
-routerTest('IPv4: a source route to an address that is local only in another table', {
+differential(4, 'a source route to an address that is local only in another table', {
   setup: (net) =>
     net.router.ip(`route add local ${B[4]} dev lo table local
       route add ${B[4]} dev to-b table 7
@@ -48,20 +45,18 @@ routerTest('IPv4: a source route to an address that is local only in another tab
   },
 })
 
-routerTest('IPv6: a link-local destination is forwarded back onto its link', {
-  family: 6,
+differential(6, 'a link-local destination is forwarded back onto its link', {
   setup(net) {
     net.router.ip(`neighbour add fe80::9 lladdr ${net.a.mac} dev to-a`)
     // It would draw redirects, which are limited by time.
-    net.router.nft('table inet quiet { chain out { type filter hook output priority 0; drop; }; }')
+    net.filter('output', 'drop')
   },
   cases: { unicast: { packets: alerts(6, 2, { destination: 'fe80::9' }), arrive: { a: 2 } } },
 })
 
 const segments = (left) => [43, bytes(4, 4, left, 1, 0, 0, 0, address(B[6]), address(ROUTER_A[6]))]
 const steered = (left) => [alert(6, { destination: ROUTER_A[6], extensions: [segments(left)] })]
-routerTest('IPv6: an SRv6 header with segments left', {
-  family: 6,
+differential(6, 'an SRv6 header with segments left', {
   setup: (net) =>
     net.router.sysctl({ 'ipv6/conf/all/seg6_enabled': 1, 'ipv6/conf/to-a/seg6_enabled': 1 }),
   cases: {
@@ -73,8 +68,7 @@ routerTest('IPv6: an SRv6 header with segments left', {
 
 // Older kernels have no such setting, and so forward nothing here.
 const forced = existsSync('/proc/sys/net/ipv6/conf/all/force_forwarding')
-routerTest('IPv6: forwarding on one link alone', {
-  family: 6,
+differential(6, 'forwarding on one link alone', {
   setup(net) {
     net.router.sysctl({ 'ipv6/conf/all/forwarding': 0 })
     net.router.sysctl({ [`ipv6/conf/to-a/${forced ? 'force_' : ''}forwarding`]: 1 })
@@ -87,21 +81,17 @@ routerTest('IPv6: forwarding on one link alone', {
 
 for (const family of FAMILIES) {
   const mac = '02:00:00:00:0e:01'
-  routerTest(
-    `IPv${family}: a macvlan on a bridge with br_netfilter`,
-    {
-      family,
-      async setup(net) {
-        await dockerBridge(net)
-        net.router.ip(`address flush dev br0 scope global
-          link add gateway link br0 address ${mac} type macvlan
-          ${net.a.routerSetup('gateway')}`)
-        await net.ipv6Ready(['gateway'])
-      },
-      cases: { routed: { link: { to: mac }, packets: alerts(family, 3), arrive: { b: 3 } } },
+  differential(family, 'a macvlan on a bridge with br_netfilter', {
+    needs: 'br_netfilter',
+    async setup(net) {
+      await dockerBridge(net)
+      net.router.ip(`address flush dev br0 scope global
+        link add gateway link br0 address ${mac} type macvlan
+        ${net.a.routerSetup('gateway')}`)
+      await net.ipv6Ready(['gateway'])
     },
-    ['br_netfilter'],
-  )
+    cases: { routed: { link: { to: mac }, packets: alerts(family, 3), arrive: { b: 3 } } },
+  })
 }
 
 // In a list of received packets, one takes the route of the one before without a check of its source.

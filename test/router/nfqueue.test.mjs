@@ -20,8 +20,7 @@ test('a foreign queue loses nothing while sockets open and close', async (t, net
     passing(net).close()
   }
   t.equal(queue.release(), 20)
-  await net.settle()
-  t.strictSame(ids(net.b.take()), ids(plain))
+  t.strictSame(ids(await net.arrivals()), ids(plain))
 })
 
 for (const hook of ['PREROUTING', 'FORWARD']) {
@@ -33,7 +32,6 @@ for (const hook of ['PREROUTING', 'FORWARD']) {
     for (const packet of await taken(sock, 3)) packet.reinject()
     await net.settle()
     t.equal(queue.release(), hook === 'FORWARD' ? 3 : 0)
-    await net.settle()
-    t.strictSame([ids(net.b.take()), sock.got], [[1, 2, 3], []], 'once each')
+    t.strictSame([ids(await net.arrivals()), sock.got], [[1, 2, 3], []], 'once each')
   })
 }

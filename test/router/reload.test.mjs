@@ -4,8 +4,8 @@ import { counted, deciding, holding, passing, sameBytes, sum } from '../support/
 import { taken, testBoth } from '../support/harness.mjs'
 import { STACKED_LINKS } from '../support/links.mjs'
 import { A, B, ICMP, ROUTER_A, ROUTER_B, alert, alerts, be16, be32 } from '../support/packets.mjs'
-import { bytes, checksum, echo, forwarded, fragment, icmp6, ids, ip } from '../support/packets.mjs'
-import { joined, parse, pattern, rsvp, tcp, times, udp } from '../support/packets.mjs'
+import { bytes, echo, forwarded, fragment, icmp6, ids, ip } from '../support/packets.mjs'
+import { joined, parse, pattern, rsvp, summed, tcp, times, udp } from '../support/packets.mjs'
 
 const STATEFUL = `chain pre { type filter hook prerouting priority -150; }
   chain forward { type filter hook forward priority 0; ct state invalid drop; }`
@@ -85,7 +85,7 @@ testBoth('the new FORWARD rules apply, and know the sender', async (t, net, fami
   }`,
   )
   for (const packet of await taken(sock, 2)) packet.reinject()
-  t.strictSame(ids(await net.cross([])), [80])
+  t.strictSame(ids(await net.arrivals()), [80])
 })
 
 testBoth("so do a bridge's own", { needs: 'br_netfilter' }, async (t, net, family) => {
@@ -99,7 +99,7 @@ testBoth("so do a bridge's own", { needs: 'br_netfilter' }, async (t, net, famil
   net.router.nft('delete table inet firewall')
   // The module's turn comes after that chain, so it has only one of them.
   for (const packet of sock.got) packet.reinject()
-  t.strictSame(ids(await net.cross([])), [80])
+  t.strictSame(ids(await net.arrivals()), [80])
 })
 
 testBoth(
@@ -116,16 +116,14 @@ testBoth(
     await net.cross(toPorts(family))
     net.router.nft('delete table inet firewall')
     for (const packet of await taken(sock, 2)) packet.reinject()
-    t.strictSame(ids(await net.cross([])), [80])
+    t.strictSame(ids(await net.arrivals()), [80])
   },
 )
 
-function unreachable(family, quoted) {
-  if (family === 6) return icmp6(1, bytes(be32(0), quoted))
-  const body = bytes(3, 3, be16(0), be32(0), quoted)
-  body.writeUInt16BE(checksum(body), 2)
-  return { protocol: ICMP, body }
-}
+const unreachable = (family, quoted) =>
+  family === 4
+    ? summed(ICMP, bytes(3, 3, be16(0), be32(0), quoted))
+    : icmp6(1, bytes(be32(0), quoted))
 
 testBoth('answers to a masqueraded host survive a reload', async (t, net, family) => {
   const chains = `${masquerade('random')}

@@ -43,8 +43,7 @@ stressTest('a large release waits for a backlog that drains slowly', CAPTURE, as
   const sock = holding(net, { queueBytes: 64 << 20 })
   for (let i = 0; i < 15; i++) await net.cross(times(200, () => alert(4)))
   withSlowBacklog(net, () => sock.close())
-  await net.settle()
-  t.equal(net.b.take().length, 3000)
+  t.equal((await net.arrivals()).length, 3000)
 })
 
 stressTest("a large release waits for another CPU's backlog", CAPTURE, async (t, net) => {
@@ -53,8 +52,7 @@ stressTest("a large release waits for another CPU's backlog", CAPTURE, async (t,
   receiveElsewhere(net.b)
   slowDown(net.b)
   sock.close()
-  await net.settle()
-  t.equal(net.b.take().length, 6000)
+  t.equal((await net.arrivals()).length, 6000)
 })
 
 stressTest('a flood that has been stopped leaves nothing in a backlog', async (t, net) => {

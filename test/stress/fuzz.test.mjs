@@ -2,6 +2,7 @@
 import { dockerBridge } from '../support/bridge.mjs'
 import { FAMILIES, passing } from '../support/harness.mjs'
 import { multicastDaemon } from '../support/multicast.mjs'
+import { MASQUERADE } from '../support/network.mjs'
 import {
   GROUP,
   ROUTER_A,
@@ -72,9 +73,7 @@ const ROUTERS = {
   'a plain router': () => {},
   async 'a bridge with NAT'(net) {
     await dockerBridge(net)
-    net.router.nft(`table inet nat {
-      chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }
-    }`)
+    net.firewall(MASQUERADE)
   },
 }
 

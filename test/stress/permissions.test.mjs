@@ -93,8 +93,7 @@ stressTest("one socket cannot give a verdict on another's packet", CAPTURE, asyn
     t.equal(sys.write(fd, verdicts, verdicts.length), verdicts.length)
     t.equal(get(fd, 'stats').readUInt32LE(13 * 8), 40, 'all are counted as late')
   }
-  await net.settle()
-  t.strictSame(net.b.take(), [])
+  t.strictSame(await net.arrivals(), [])
   counted(t, owner, { pending: 8 })
 })
 

@@ -138,9 +138,7 @@ stressTest('namespaces are removed under traffic', async (t) => {
   for (let round = 0; round < sized(2, 40); round++) {
     const net = await network(t, { capture: false })
     // Connection tracking waits for every entry, held or not, before its namespace can go.
-    net.router.nft(`table inet firewall {
-      chain forward { type filter hook forward priority 0; ct state invalid drop; }
-    }`)
+    net.filter('forward', 'ct state invalid drop')
     const sockets = [{}, { group: 1 }, { group: 1 }].map((options) => holding(net, options))
     const errors = []
     for (const sock of sockets) sock.on('error', ({ code }) => errors.push(code))
@@ -161,8 +159,7 @@ stressTest('br_netfilter is unloaded while packets are held', CAPTURE, async (t,
   await run(net.router, 'rmmod', ['br_netfilter'])
   for (const sock of sockets) counted(t, sock, { pending: 3 })
   for (const sock of sockets) for (const packet of await taken(sock.resume(), 3)) packet.reinject()
-  await net.settle()
-  t.equal(net.b.take().length, 6, 'each is forwarded, once')
+  t.equal((await net.arrivals()).length, 6, 'each is forwarded, once')
 
   // Each loading puts its hook ahead of ours again.
   for (const command of ['true', 'modprobe br_netfilter', ...times(2, () => RELOAD)]) {

@@ -37,8 +37,7 @@ async function allLeave(t, net, sockets) {
   for (const sock of sockets) counted(t, sock, { pending: 3 }, 'they stay held')
   for (const sock of sockets) {
     for (const packet of await taken(sock, 3)) packet.reinject()
-    await net.settle()
-    t.strictSame(ids(net.b.take()), [1, 2, 3], 'and leave')
+    t.strictSame(ids(await net.arrivals()), [1, 2, 3], 'and leave')
   }
 }
 

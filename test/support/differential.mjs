@@ -1,6 +1,6 @@
 // The differential check: the same traffic crosses two identical routers, one without a socket and
 // one with a socket that reinjects, and every host must get the same frames in the same order.
-import { deciding } from './harness.mjs'
+import { bareTest, deciding } from './harness.mjs'
 import { network } from './network.mjs'
 import { ICMP, ICMP6, checksum, familyOf, parse } from './packets.mjs'
 import { until } from './wait.mjs'
@@ -53,13 +53,14 @@ export function icmpKind(packet) {
   return protocol === ICMP || protocol === ICMP6 ? `${body[0]}/${body[1]}` : `protocol ${protocol}`
 }
 
-async function runCases(t, { setup, cases, family = 4, socket, ...options }, withSocket) {
+async function runCases(t, { setup, cases, family, socket, ...options }, withSocket) {
   const net = await network(t, options)
   await setup?.(net)
   const held = []
   const sock = withSocket && deciding(net, { family, ...socket }, (packet) => held.push(packet))
   const outcomes = []
-  for (const [name, { packets, from = 'a', link, seen = packets }] of Object.entries(cases)) {
+  for (const [name, each] of Object.entries(cases)) {
+    const { packets, from = 'a', link, seen = packets, ingress } = each
     const count = typeof seen === 'number' ? seen : seen.length
     net[from].send(packets, link)
     await until(async () => {
@@ -71,7 +72,8 @@ async function runCases(t, { setup, cases, family = 4, socket, ...options }, wit
       return !sock || sock.got.length >= count
     }, `${count} packets on the socket (${name})`)
     const frames = Object.fromEntries(net.hosts.map((host) => [host.name, host.wire.takeFrames()]))
-    outcomes.push({ frames, seen: sock ? sock.got.splice(0) : [] })
+    const ifindex = ingress && net.router.ifindex(ingress)
+    outcomes.push({ frames, ifindex, seen: sock ? sock.got.splice(0) : [] })
   }
   await net.close()
   return outcomes
@@ -80,23 +82,11 @@ async function runCases(t, { setup, cases, family = 4, socket, ...options }, wit
 const mapValues = (object, change) =>
   Object.fromEntries(Object.entries(object).map(([key, value]) => [key, change(value)]))
 
-/**
- * Options: those of `network()`, `family`, `socket` (its options), `setup(net)`, and `cases`, by
- * name. A case has:
- *
- *   packets   what is sent, by the host `from` ('a'), with `link` as for `Wire.frame()`
- *   arrive    by host: how many frames it gets, or their ICMP 'type/code's. This proves that the
- *             case does what its name says. A host that is left out gets nothing.
- *   seen      the packets that the socket gets, or their number; `packets` if left out
- *   refragmented  whether the router reassembles them, and so gives IPv6 fragments a new id
- *
- * Gives, by case, the socket's packets as `seen` and each host's packets under its name.
- */
-export async function differential(t, options) {
+async function compare(t, options) {
   const without = await runCases(t, options, false)
   const reinjected = await runCases(t, options, true)
   const results = Object.entries(options.cases).map(([name, expected], i) => {
-    const { packets, arrive = {}, seen = packets, refragmented } = expected
+    const { packets, arrive = {}, seen = packets, ingress, refragmented } = expected
     const asText = (frames) => frames.map((frame) => comparable(frame, refragmented))
     const got = mapValues(reinjected[i].frames, (frames) => frames.map((f) => f.subarray(ETHERNET)))
     const summary = ([host, frames]) =>
@@ -118,7 +108,25 @@ export async function differential(t, options) {
       },
       name,
     )
+    if (ingress) t.equal(reinjected[i].seen[0].ifindex, reinjected[i].ifindex, `from ${ingress}`)
     return [name, { ...got, seen: reinjected[i].seen }]
   })
-  return Object.fromEntries(results)
+  options.check?.(t, Object.fromEntries(results))
+}
+
+/**
+ * Defines a test. Options: those of `network()`, `needs`, `socket` (its options), `setup(net)`,
+ * `check(t, results)`, and `cases`, by name. A case has:
+ *
+ *   packets   what is sent, by the host `from` ('a'), with `link` as for `Wire.frame()`
+ *   arrive    by host: how many frames it gets, or their ICMP 'type/code's. This proves that the
+ *             case does what its name says. A host that is left out gets nothing.
+ *   seen      the packets that the socket gets, or their number; `packets` if left out
+ *   ingress   the link on which the socket must say that the first one came
+ *   refragmented  whether the router reassembles them, and so gives IPv6 fragments a new id
+ *
+ * `results` has, by case, the socket's packets as `seen` and each host's packets under its name.
+ */
+export function differential(family, name, options) {
+  bareTest(`IPv${family}: ${name}`, options, (t) => compare(t, { family, ...options }))
 }

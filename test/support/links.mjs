@@ -58,5 +58,5 @@ export function crossAtOnce(net, packets) {
   shape('replace', 'rate 8bit burst 250')
   net.a.send(packets)
   shape('change', 'rate 1gbit burst 1mb')
-  return net.cross([])
+  return net.arrivals()
 }

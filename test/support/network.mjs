@@ -27,6 +27,9 @@ import { Wire } from './wire.mjs'
 
 export const NEXT_HOP_MAC = '02:00:00:00:0b:09'
 
+export const MASQUERADE =
+  'chain post { type nat hook postrouting priority 100; oifname to-b masquerade; }'
+
 const ADDRESSES = { a: [A, ROUTER_A], b: [B, ROUTER_B], c: [C, ROUTER_C] }
 
 const ROUTER_SETTINGS = {
@@ -188,11 +191,26 @@ export class Network {
     for (const host of hosts) await host.routerWire.flushTo(host.wire)
   }
 
+  /** Settles, and takes what has arrived at b. */
+  async arrivals() {
+    await this.settle()
+    return this.b.take()
+  }
+
   /** Sends packets from a, and gives what then arrives at b. */
   async cross(packets, link) {
     this.a.send(packets, link)
-    await this.settle()
-    return this.b.take()
+    return this.arrivals()
+  }
+
+  /** Adds chains to the router's firewall. */
+  firewall(chains) {
+    this.router.nft(`table inet firewall { ${chains}\n }`)
+  }
+
+  /** Adds a chain with one rule. */
+  filter(hook, rule, priority = 0) {
+    this.firewall(`chain ${hook} { type filter hook ${hook} priority ${priority}; ${rule}; }`)
   }
 
   async close() {

@@ -35,8 +35,9 @@ export const be16 = (value) => [(value >> 8) & 255, value & 255]
 export const be32 = (value) => [...be16(value >>> 16), ...be16(value)]
 export const hex = (packets) => packets.map((packet) => packet.toString('hex'))
 export const times = (count, make) => Array.from({ length: count }, (_, i) => make(i))
+export const upTo = (count) => times(count, (i) => i + 1)
 
-const PERIOD = Buffer.from(times(251, (i) => i + 1))
+const PERIOD = Buffer.from(upTo(251))
 
 /** Bytes that repeat with a prime period, so that a misplaced piece shows. */
 export const pattern = (length) => Buffer.alloc(length, PERIOD)
@@ -75,6 +76,8 @@ export const option = {
   other6: (type, data = [1, 2]) => bytes(type, data.length, data),
 }
 
+export const routerAlert = (family, value) => (family === 4 ? option.ra : option.ra6)(value)
+
 /** Upper layers: `body`, its protocol, and where a checksum over the pseudo-header goes. */
 export const udp = (data = pattern(16), { from = 4000, to = 5000 } = {}) => ({
   protocol: UDP,
@@ -91,7 +94,8 @@ export const tcp = (
   checksumAt: 16,
 })
 
-function summed(protocol, body) {
+/** An upper layer whose checksum, at byte 2, covers only itself. */
+export function summed(protocol, body) {
   body.writeUInt16BE(checksum(body), 2)
   return { protocol, body }
 }
@@ -115,6 +119,27 @@ export const rsvp = (data = pattern(16)) =>
 
 export const rtcp = ({ type = 201, version = 2, data = be32(7), ...ports } = {}) =>
   udp(bytes(version << 6, type, be16(data.length >> 2), data), ports)
+
+/** ESP with the null cipher and no authentication: SPI, sequence number, data and trailer. */
+export function esp({ protocol, body }, sequence) {
+  const padding = pattern(-(body.length + 2) & 3)
+  const trailer = bytes(padding, padding.length, protocol)
+  return { protocol: 50, body: bytes(be32(256), be32(sequence), body, trailer) }
+}
+
+/** A call from a, which sends it from `port` and wants its media on port 6000. */
+export function sipInvite(family, port) {
+  const [caller, callee] = [A, B].map((host) => (family === 4 ? host[4] : `[${host[6]}]`))
+  const at = `IN IP${family} ${A[family]}`
+  const session = `v=0\r\no=a 1 1 ${at}\r\nc=${at}\r\nm=audio 6000 RTP/AVP 0\r\n`
+  const headers = [
+    `INVITE sip:b@${callee} SIP/2.0`,
+    `Via: SIP/2.0/UDP ${caller}:${port}`,
+    'CSeq: 1 INVITE',
+    `Content-Length: ${session.length}`,
+  ]
+  return Buffer.from(`${headers.join('\r\n')}\r\n\r\n${session}`)
+}
 
 const pseudoHeader = (source, destination, protocol, length) =>
   bytes(source, destination, be32(length), be32(protocol))
@@ -170,11 +195,7 @@ export const ip = (family, fields) => (family === 4 ? ipv4 : ipv6)(fields)
 
 /** A packet with a router alert: RSVP from a to b, unless `fields` say otherwise. */
 export const alert = (family, { value = 0, ...fields } = {}) =>
-  ip(family, {
-    options: [family === 4 ? option.ra(value) : option.ra6(value)],
-    payload: rsvp(),
-    ...fields,
-  })
+  ip(family, { options: [routerAlert(family, value)], payload: rsvp(), ...fields })
 
 /** `count` router alerts with the ids 1, 2, ... */
 export const alerts = (family, count, fields = {}) =>
@@ -244,7 +265,9 @@ export function unfinished(packet) {
 /** Fragments of `size` data bytes, a multiple of 8. Each carries all of the options. */
 export function fragment(packet, size) {
   const four = familyOf(packet) === 4
-  const at = four ? (packet[0] & 15) * 4 : 48 + packet[41] * 8
+  // In IPv6, the fragment header goes behind the hop-by-hop header, if there is one.
+  const [nextAt, six] = packet[6] === 0 ? [40, 48 + packet[41] * 8] : [6, 40]
+  const at = four ? (packet[0] & 15) * 4 : six
   return times(Math.ceil((packet.length - at) / size), (i) => {
     const header = Buffer.from(packet.subarray(0, at))
     const piece = packet.subarray(at + i * size, at + (i + 1) * size)
@@ -253,8 +276,9 @@ export function fragment(packet, size) {
       header.writeUInt16BE((more << 13) | ((i * size) >> 3), 6)
       return finish(bytes(header, piece))
     }
-    header[40] = 44
-    return finish(bytes(header, packet[40], 0, be16((i * size) | more), be32(idOf(packet)), piece))
+    header[nextAt] = 44
+    const place = be16((i * size) | more)
+    return finish(bytes(header, packet[nextAt], 0, place, be32(idOf(packet)), piece))
   })
 }
 

@@ -1,6 +1,6 @@
 // The kinds of link that a generated router stacks on each veth, and the frames that they carry.
 import { UDP, address, be16, be32, bytes, familyOf, ip } from '../../support/packets.mjs'
-import { isChatter, parse, pattern, udp } from '../../support/packets.mjs'
+import { esp, isChatter, parse, udp } from '../../support/packets.mjs'
 import { macBytes } from '../../support/wire.mjs'
 import { SIDES } from './addresses.mjs'
 
@@ -8,7 +8,7 @@ export const ETHERNET = 14
 const ETHERTYPE = { 4: 0x0800, 6: 0x86dd }
 const TAGS = { '802.1q': 0x8100, '802.1ad': 0x88a8 }
 const BRIDGED_ETHERNET = 0x6558
-const [IPIP, IPV6, GRE, ESP] = [4, 41, 47, 50]
+const [IPIP, IPV6, GRE] = [4, 41, 47]
 const VXLAN_PORT = 4789
 const VLAN_ID = 7
 const SWITCH_MAC = '02:00:00:00:0f:01'
@@ -184,9 +184,7 @@ export const LINKS = {
       let sequence = 0
       const wrap = stack.underlay((frame) => {
         const body = frame.subarray(ETHERNET)
-        const padding = pattern(-(body.length + 2) & 3)
-        const trailer = bytes(padding, padding.length, familyOf(body) === 4 ? IPIP : IPV6)
-        return { protocol: ESP, body: bytes(be32(256), be32(++sequence), body, trailer) }
+        return esp({ protocol: familyOf(body) === 4 ? IPIP : IPV6, body }, ++sequence)
       })
       stack.wrappers.unshift(wrap)
       stack.decrypts = true

@@ -1,7 +1,7 @@
 // What administrators combine, besides links. A router has at most one choice of each group. A
 // choice adds commands, rules and sysctls to the router, and the traffic that shows them at work.
 import { existsSync } from 'node:fs'
-import { A, B, C, ROUTER_A, alert, pattern } from '../../support/packets.mjs'
+import { A, B, C, ROUTER_A, alert, pattern, sipInvite } from '../../support/packets.mjs'
 import { FAR, FAR_PREFIX, SIDES } from './addresses.mjs'
 import { ETHERNET } from './links.mjs'
 import { OFFLOADED_CASES } from './traffic.mjs'
@@ -71,18 +71,7 @@ function helper(router, type, port, request, answerPorts) {
   })
 }
 
-function invite({ family, port }) {
-  const [caller, callee] = [A, B].map((host) => (family === 4 ? host[4] : `[${host[6]}]`))
-  const at = `IN IP${family} ${A[family]}`
-  const session = `v=0\r\no=a 1 1 ${at}\r\nc=${at}\r\nm=audio 6000 RTP/AVP 0\r\n`
-  const headers = [
-    `INVITE sip:b@${callee} SIP/2.0`,
-    `Via: SIP/2.0/UDP ${caller}:${port}`,
-    'CSeq: 1 INVITE',
-    `Content-Length: ${session.length}`,
-  ]
-  return `${headers.join('\r\n')}\r\n\r\n${session}`
-}
+const invite = ({ family, port }) => sipInvite(family, port)
 
 /** Only fixed routers have these. */
 export const UNDRAWN = {
