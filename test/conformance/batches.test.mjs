@@ -14,7 +14,7 @@ import {
 } from '../support/packets.mjs'
 import { ids, ip, isChatter, option, pattern, rsvp, times, udp } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
-import { startProcess, startWorker } from './children.mjs'
+import { sendWhileStopped, startProcess, startWorker } from './children.mjs'
 
 const BURST = 40
 
@@ -280,9 +280,7 @@ for (const [scenario, status] of [
 ]) {
   test(`what a process sent or changed leaves: ${scenario}`, async (t, net) => {
     const child = await startProcess(net, scenario)
-    child.kill('SIGSTOP')
-    await net.cross(alerts(4, BURST))
-    child.kill('SIGCONT')
+    await sendWhileStopped(net, child, alerts(4, BURST))
     t.equal(await child.ended, status)
     sameBytes(t, await net.b.receive(BURST), untilTheEnd())
   })

@@ -1,7 +1,7 @@
 // A program with one socket, for a process or a worker: child.mjs SCENARIO OPTIONS-AS-JSON.
 // It says 'open', and then 'packet' for each packet.
 import { writeSync } from 'node:fs'
-import { parentPort } from 'node:worker_threads'
+import { Worker, parentPort } from 'node:worker_threads'
 import { IpOptionSocket } from '../../dist/index.js'
 
 const say = (line) => (parentPort ? parentPort.postMessage(line) : writeSync(1, `${line}\n`))
@@ -52,6 +52,31 @@ const scenarios = {
     }),
   pass: (options) => listen(options, (packet) => packet.reinject()),
   hold: (options) => listen(options, () => {}),
+  async iterate(options) {
+    for await (const packet of new IpOptionSocket(options)) {
+      await new Promise(setImmediate)
+      packet.reinject(packet.data)
+    }
+  },
+  async paper(options) {
+    const sock = new IpOptionSocket(options)
+    for (;;) await sock.sendmsg((await sock.recvmsg()).data)
+  },
+  paused(options) {
+    const sock = listen(options, (packet) => packet.reinject()).pause()
+    process.stdin.once('data', () => sock.resume())
+  },
+  watch(options) {
+    const sock = new IpOptionSocket(options).once('change', ({ kind }) => {
+      say(kind)
+      sock.close()
+    })
+  },
+  worker(options) {
+    const worker = new Worker(new URL(import.meta.url), { argv: ['hold', JSON.stringify(options)] })
+    worker.on('message', say)
+    process.stdin.once('data', () => worker.terminate())
+  },
   spin: (options) =>
     listen(options, () => {
       for (;;);

@@ -2,6 +2,7 @@
 import { readFileSync, readdirSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { Worker } from 'node:worker_threads'
+import { linesOf } from '../support/files.mjs'
 import { FOREVER } from '../support/harness.mjs'
 import { until } from '../support/wait.mjs'
 
@@ -26,22 +27,22 @@ export async function startWorker(t, scenario, options) {
 }
 
 /** The same for a process, which also has what `Namespace.spawn()` gives. */
-export async function startProcess(net, scenario, options, { prefix = [], env } = {}) {
-  const [command, ...args] = [
-    ...prefix,
-    process.execPath,
-    CHILD,
-    ...argumentsFor(scenario, options),
-  ]
+export async function startProcess(net, scenario, options, how = {}) {
+  const { prefix = [], runtime = [process.execPath], env } = how
+  const [command, ...args] = [...prefix, ...runtime, CHILD, ...argumentsFor(scenario, options)]
   const child = net.router.spawn(command, args, {
     env: { ...process.env, NODE_OPTIONS: '', ...env },
   })
-  let over = false
-  void child.ended.finally(() => (over = true))
-  Object.defineProperty(child, 'packets', { get: () => count(child.output.split('\n'), 'packet') })
-  await until(() => child.output.includes('\n') || over, 'the process to open its socket')
-  if (!child.output.includes('\n')) throw new Error(`the process ended: ${child.errors}`)
+  Object.defineProperty(child, 'packets', { get: () => count(linesOf(child.output), 'packet') })
+  await child.lines(1)
   return child
+}
+
+/** Sends packets while the child is stopped, so that it finds them all waiting. */
+export async function sendWhileStopped(net, child, packets) {
+  child.kill('SIGSTOP')
+  await net.cross(packets)
+  child.kill('SIGCONT')
 }
 
 /** Stops a process, and resolves once all its threads stand still. */

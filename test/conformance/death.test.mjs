@@ -28,8 +28,7 @@ testBoth('kill -9 gives held packets the fallback', async (t, net, family) => {
 for (const signal of ['SIGINT', 'SIGHUP', 'SIGTERM']) {
   test(`so does ${signal}`, async (t, net) => {
     const child = await holder(net, alerts(4, 5))
-    child.kill(signal)
-    t.equal(await child.ended, signal)
+    t.equal(await child.stop(signal), signal)
     t.strictSame(ids(await net.b.receive(5)), upTo(5))
   })
 }
@@ -47,8 +46,7 @@ for (const how of ['abort', 'heap']) {
 
 test('after kill -9 nothing of a socket is left', async (t, net) => {
   const child = await holder(net, alerts(4, 5), { fallback: 'drop' })
-  child.kill('SIGKILL')
-  await child.ended
+  await child.stop('SIGKILL')
   t.strictSame(await rest(net), [], 'its fallback was to drop')
   t.strictSame(ids(await net.cross(alert(4, { id: 9 }))), [9])
   t.equal(net.router.nft('list ruleset'), '')
@@ -90,8 +88,7 @@ test("a killed member's packets go to the others", async (t, net) => {
 testBoth('a monitor that is killed leaves a daemon its packets', async (t, net, family) => {
   const daemon = holding(net, { family })
   const monitor = await holder(net, alerts(family, 5), { family, mode: 'copy' })
-  monitor.kill('SIGKILL')
-  await monitor.ended
+  await monitor.stop('SIGKILL')
   for (const packet of await taken(daemon, 5)) packet.reinject()
   t.strictSame(ids(await net.b.receive(5)), upTo(5))
   counted(t, daemon, { reinjected: 5 })

@@ -7,17 +7,10 @@ import { FOREVER, deciding, passing, test } from '../support/harness.mjs'
 import { alert, alerts, ids } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { turns, until } from '../support/wait.mjs'
-import { startProcess, startWorker } from './children.mjs'
+import { sendWhileStopped, startProcess, startWorker } from './children.mjs'
 
 setFlagsFromString('--expose-gc')
 const collectGarbage = runInNewContext('gc')
-
-/** Sends packets while the child is stopped, so that it finds them all waiting. */
-async function sendWhileStopped(net, child, packets) {
-  child.kill('SIGSTOP')
-  await net.cross(packets)
-  child.kill('SIGCONT')
-}
 
 test('process.exit() in a handler keeps its verdict, and loses nothing', async (t, net) => {
   const child = await startProcess(net, 'exit')
@@ -59,8 +52,7 @@ test('the first packet that expires raises one warning', async (t, net) => {
     await net.b.receive(2)
     await until(() => child.output.includes('IPOPTION_HOLD_EXPIRED'))
   }
-  child.kill('SIGTERM')
-  await child.ended
+  await child.stop('SIGTERM')
   t.equal(child.output.match(/IPOPTION_HOLD_EXPIRED/g).length, 1)
   t.match(child.errors, /holdMs|reinject/, 'which says what to do')
 })

@@ -1,8 +1,8 @@
 // A slow link to b, and packets to fill it with.
-import { alert, pattern, rsvp, times } from '../support/packets.mjs'
+import { alert, pattern, rsvp, upTo } from '../support/packets.mjs'
 
 export const payload = rsvp(pattern(1300))
-export const inOrder = (count) => times(count, (i) => i + 1).join()
+export const inOrder = (count) => upTo(count).join()
 
 // The router's own MLD reports would run the queue on another CPU, and veth keeps no order then.
 const QUIET = `table ip6 quiet {

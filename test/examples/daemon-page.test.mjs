@@ -1,14 +1,14 @@
 // docs/daemon.md, as printed.
 import { spawnSync } from 'node:child_process'
-import { chmodSync, cpSync, mkdirSync, mkdtempSync, readFileSync } from 'node:fs'
-import { rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { chmodSync, cpSync, mkdirSync, readFileSync } from 'node:fs'
+import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import tap from 'tap'
 import { buildPacket, buildRsvp, decodePacket } from '../../dist/index.js'
 import { stop } from '../conformance/children.mjs'
 import { cannotChangeUser, listening, PATIENT } from '../ipodump/programs.mjs'
 import { root } from '../support/build.mjs'
+import { temporary } from '../support/files.mjs'
 import { bareTest, sameBytes, test } from '../support/harness.mjs'
 import { A, B, forwarded, ROUTER_A, ROUTER_B, RSVP, times } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
@@ -23,8 +23,7 @@ const blocks = [...page.matchAll(/^```(\w+)\n(.*?)^```$/gms)]
 const first = (language) => blocks.find((block) => block[1] === language)[2]
 
 // A copy of the package, since another user may not be able to reach the checkout.
-const cwd = mkdtempSync(join(tmpdir(), 'daemon-page-'))
-tap.teardown(() => rmSync(cwd, { recursive: true }))
+const cwd = temporary(tap)
 chmodSync(cwd, 0o755)
 const installed = join(cwd, 'node_modules/pf-ipoption')
 mkdirSync(installed, { recursive: true })

@@ -1,11 +1,11 @@
 // examples/rsvp-te between a head on host a and a tail on host b. Starting it is the dear part, so
 // each test takes several steps, with a tunnel for each.
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as delay } from 'node:timers/promises'
 import fc from 'fast-check'
 import { Advertised } from '../../examples/rsvp-te/neighbor.mjs'
+import { temporary } from '../support/files.mjs'
 import { bareTest, test, testBoth } from '../support/harness.mjs'
 import { A, B, C, ROUTER_A, ROUTER_B, ROUTER_C, times } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
@@ -22,10 +22,9 @@ const ofTunnel = (tunnelId) => (message) => message.session.tunnelId === tunnelI
 const IPV6_LSP_COMPLAINTS = /an IPv4 address with length 16|Unknown session type/
 
 function checkWithTshark(t, net, family, packets) {
-  const folder = mkdtempSync(join(tmpdir(), 'rsvp-te-'))
-  t.teardown(() => rmSync(folder, { recursive: true }))
-  writeFileSync(join(folder, 'sent.pcap'), pcap(packets))
-  const text = net.router.run('tshark', ['-n', '-V', '-r', join(folder, 'sent.pcap')])
+  const file = join(temporary(t), 'sent.pcap')
+  writeFileSync(file, pcap(packets))
+  const text = net.router.run('tshark', ['-n', '-V', '-r', file])
   const faults = text.match(/(Malformed Packet|Expert Info|incorrect).*/g) ?? []
   t.strictSame(
     faults.filter((line) => family === 4 || !IPV6_LSP_COMPLAINTS.test(line)),

@@ -1,10 +1,10 @@
 // ipodump on a router. Starting Node in the guest is slow, so each run is asked several things.
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import tap from 'tap'
 import { CaptureReader } from '../../dist/capture/reader.js'
 import { backend } from '../support/capabilities.mjs'
+import { temporary } from '../support/files.mjs'
 import { dropping, holding, passing, sameBytes, taken, test } from '../support/harness.mjs'
 import { network } from '../support/network.mjs'
 import {
@@ -106,9 +106,7 @@ test('ipodump -6 -T -I --json, beside a daemon', async (t, net) => {
 })
 
 test('ipodump --passive --local -w', async (t, net) => {
-  const folder = mkdtempSync(join(tmpdir(), 'ipodump-'))
-  t.teardown(() => rmSync(folder, { recursive: true }))
-  const file = join(folder, 'saved.pcapng')
+  const file = join(temporary(t), 'saved.pcapng')
   const dump = await ipodump(
     net.router,
     ...'--passive --local -T rr -s 20 --json -w'.split(' '),

@@ -3,7 +3,8 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { HOLD_MS_MAX } from '../../dist/socket/abi.js'
 import { root } from '../support/build.mjs'
-import { until } from '../support/wait.mjs'
+
+export { linesOf } from '../support/files.mjs'
 
 export const IPODUMP = join(root, 'dist/ipodump/main.js')
 
@@ -12,31 +13,16 @@ export const cannotChangeUser =
   (process.getuid() !== 0 || / 1\n$/.test(readFileSync('/proc/self/uid_map', 'utf8'))) &&
   'only the real root can change user'
 
-export const linesOf = (text) => String(text).split('\n').slice(0, -1)
-
 /**
  * An environment in which a program's sockets get a `holdMs` that no test outlasts. On a busy
  * machine an emulated CPU can need more than the default, and the packets would go on unread.
  */
 export const PATIENT = { ...process.env, IPOPTION_HOLD_MS: `${HOLD_MS_MAX}` }
 
-/** Resolves once the program says that it listens. The child also has `lines(n)` and `stop()`. */
+/** Resolves once the program says that it listens. */
 export async function listening(namespace, command, args, options) {
   const child = namespace.spawn(command, args, { env: PATIENT, ...options })
-  let ended = false
-  child.on('close', () => (ended = true))
-  const whileRunning = (condition, what) =>
-    until(() => {
-      if (!condition() && ended) throw new Error(`it ended before ${what}: ${child.errors}`)
-      return condition()
-    }, what)
-
-  child.lines = async (count) => {
-    await whileRunning(() => linesOf(child.output).length >= count, `${count} lines`)
-    return linesOf(child.output)
-  }
-  child.stop = (signal = 'SIGINT') => child.kill(signal) && child.ended
-  await whileRunning(() => /listening.*\n/.test(child.errors), 'listening')
+  await child.until(() => /listening.*\n/.test(child.errors), 'listening')
   return child
 }
 

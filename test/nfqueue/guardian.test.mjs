@@ -1,30 +1,20 @@
 // The process that the sockets of a namespace share.
-import { readFileSync, readdirSync, readlinkSync } from 'node:fs'
-import { setTimeout as delay } from 'node:timers/promises'
+import { readdirSync, readlinkSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { startWorker } from '../conformance/children.mjs'
+import { cannotChangeUser } from '../ipodump/programs.mjs'
 import { foreignQueue } from '../support/foreign-queue.mjs'
 import { sum, taken, test, testBoth } from '../support/harness.mjs'
 import { ROUTER_A, alert, alerts, ids, ip, times, udp } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { until } from '../support/wait.mjs'
 import { guardians, holding, open, passing, start, stop, tables } from './support.mjs'
+import { CAP_NET_ADMIN, rests, statusOf } from './support.mjs'
 
-const CAP_NET_ADMIN = 1 << 12
 const FLOWS = times(64, (i) => alert(4, { id: i + 1, payload: udp([], { from: 1000 + i }) }))
-
-function statusOf(pid) {
-  try {
-    return readFileSync(`/proc/${pid}/status`, 'utf8')
-  } catch {
-    return 'it has just ended'
-  }
-}
 
 const gone = (net) => until(() => guardians(net).length === 0, 'the guardian to go')
 const only = (net) => until(() => guardians(net).length === 1 && guardians(net)[0], 'one guardian')
-const hasOtherUsers =
-  Number(readFileSync('/proc/self/uid_map', 'utf8').trim().split(/\s+/)[2]) > 65534
 
 /** Resolves once a new one has that many threads: its own, and one for each socket. */
 async function replace(net, threads, signal = 'SIGKILL') {
@@ -53,12 +43,9 @@ test('there is one, which has nothing of the program and goes with the last sock
     parseInt(set, 16),
   )
   t.strictSame(sets, [0, CAP_NET_ADMIN, CAP_NET_ADMIN, 0, 0])
-  t.match(status, /Uid:\t65533\t/, 'it is not root', {
-    skip: !hasOtherUsers && 'there is no other user',
-  })
+  t.match(status, /Uid:\t65533\t/, 'it is not root', { skip: cannotChangeUser })
 
-  child.kill('SIGKILL')
-  t.equal(await child.ended, 'SIGKILL', "the program's pipes close")
+  t.equal(await child.stop('SIGKILL'), 'SIGKILL', "the program's pipes close")
   t.strictSame(guardians(net), [pid])
   sock.close()
   await gone(net)
@@ -68,11 +55,7 @@ test('it does not wake while there is no traffic', async (t, net) => {
   passing(net, { holdMs: 100 })
   await net.cross(alerts(4, 10))
   const pid = await only(net)
-  const switches = () =>
-    statusOf(pid)
-      .match(/ctxt_switches:\t\d+/g)
-      .join()
-  t.ok(await until(async (before = switches()) => (await delay(1200), before === switches())))
+  t.ok(await rests(pid))
 })
 
 for (const signal of ['SIGKILL', 'SIGTERM']) {
@@ -179,8 +162,7 @@ testBoth('it needs no more than CAP_NET_ADMIN', async (t, net, family) => {
   net.a.send(alerts(family, 3))
   t.strictSame(ids(await net.b.receive(3)), [1, 2, 3])
   net.a.send([ip(4, { destination: ROUTER_A[4] }), ...alerts(family, 2)])
-  child.kill('SIGKILL')
-  await child.ended
+  await child.stop('SIGKILL')
   open(net, { family }).close()
   t.equal(foreign.release(), 1)
   t.strictSame(ids(await net.arrivals()), [1, 2])

@@ -1,34 +1,21 @@
 // The thread that the back end runs beside the reader.
-import { readFileSync, readdirSync } from 'node:fs'
-import { setTimeout as delay } from 'node:timers/promises'
+import { readdirSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
+import { cannotChangeUser } from '../ipodump/programs.mjs'
 import { counted, test } from '../support/harness.mjs'
 import { alert, alerts, ids } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
-import { open, passing, start, tables } from './support.mjs'
+import { CAP_NET_ADMIN, open, passing, rests, start, statusOf, tables } from './support.mjs'
 
-const CAP_NET_ADMIN = 1 << 12
-
-function statusOf(thread) {
-  try {
-    return readFileSync(`/proc/self/task/${thread}/status`, 'utf8')
-  } catch {
-    return 'it has just ended'
-  }
-}
-
-const workerStates = () =>
-  readdirSync('/proc/self/task')
-    .map(statusOf)
-    .filter((status) => status.startsWith('Name:\tpf-ipoption'))
+const workers = () =>
+  readdirSync('/proc/self/task').filter((id) => statusOf(id).startsWith('Name:\tpf-ipoption'))
 
 test('a process that changes its user goes on, with one capability in one thread', async (t, net) => {
-  const mapped = Number(readFileSync('/proc/self/uid_map', 'utf8').trim().split(/\s+/)[2])
-  if (mapped < 65535) return t.pass('changing user', { skip: 'this user namespace has no other' })
+  if (cannotChangeUser) return t.pass('changing user', { skip: cannotChangeUser })
   net.router.sysctl({ 'ipv4/neigh/to-b/retrans_time_ms': 3_600_000 })
   const program = fileURLToPath(new URL('nobody.mjs', import.meta.url))
   const child = net.router.spawn(process.execPath, [program])
-  await until(() => child.output || child.errors)
+  await child.lines(1)
   net.a.send(alerts(4, 2))
   t.strictSame(ids(await net.b.receive(1)), [1])
   net.a.send(alert(4, { id: 3 }))
@@ -50,19 +37,14 @@ test('an idle socket does not wake', async (t, net) => {
   const sock = passing(net, { holdMs: 1000 })
   await net.cross(alerts(4, 100))
   counted(t, sock, { reinjected: 100 })
-  const switches = () =>
-    workerStates()[0]
-      .match(/ctxt_switches:\t\d+/g)
-      .join()
-  const rests = async (before = switches()) => (await delay(1200), before === switches())
-  t.ok(await until(rests))
+  t.ok(await rests(workers()[0]))
 })
 
 test('closing leaves no thread or descriptor', async (t, net) => {
   const descriptors = () => readdirSync('/proc/self/fd').length
   const before = descriptors()
   const socks = [{}, { group: 'pool' }, { group: 'pool' }].map((options) => open(net, options))
-  t.equal(workerStates().length, 3)
+  t.equal(workers().length, 3)
   for (const sock of socks) sock.close()
-  await until(() => descriptors() <= before && workerStates().length === 0)
+  await until(() => descriptors() <= before && workers().length === 0)
 })

@@ -20,8 +20,7 @@ test('the rules vanish with the socket, and with a killed process', async (t, ne
 
   const child = await start(net, 'hold', { family: 6, fallback: 'drop' })
   t.match(tables(net), [/^table ip6 pf-ipoption-\d+$/])
-  child.kill('SIGKILL')
-  await child.ended
+  await child.stop('SIGKILL')
   await until(() => tables(net).length === 0)
   t.strictSame(queues(net), [], 'on kill -9')
   t.strictSame(ids(await net.cross(alerts(6, 2))), [1, 2])

@@ -1,6 +1,8 @@
 // What the tests of the nfqueue back end share. They use it whatever IPOPTION_BACKEND says.
 import { readFileSync, readdirSync, readlinkSync } from 'node:fs'
+import { setTimeout as delay } from 'node:timers/promises'
 import { startProcess } from '../conformance/children.mjs'
+import { until } from '../support/wait.mjs'
 import * as harness from '../support/harness.mjs'
 
 export { stop } from '../conformance/children.mjs'
@@ -42,6 +44,26 @@ export function guardians(net) {
       return []
     }
   })
+}
+
+export const CAP_NET_ADMIN = 1 << 12
+
+/** Of a process or a thread. */
+export function statusOf(id) {
+  try {
+    return readFileSync(`/proc/${id}/status`, 'utf8')
+  } catch {
+    return 'it has just ended'
+  }
+}
+
+/** Resolves once a thread has not run for over a second. */
+export function rests(id) {
+  const switches = () =>
+    statusOf(id)
+      .match(/ctxt_switches:\t\d+/g)
+      .join()
+  return until(async (before = switches()) => (await delay(1200), before === switches()))
 }
 
 /** Before a command, these words make it a process that can make no TAP link. */

@@ -2,6 +2,7 @@
 // and runs on a router. Any other is a fragment, which may use the package's exports and `GIVEN`.
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { queues } from '../nfqueue/support.mjs'
 import t from 'tap'
 import * as library from '../../dist/index.js'
 import { bareTest, test } from '../support/harness.mjs'
@@ -87,14 +88,8 @@ bareTest('the commands are shell syntax, and name scripts that exist', {}, async
 const objects = [{ name: 'hop', address: '192.0.2.2', handle: 0 }]
 const path = alert(4, { payload: { protocol: 46, body: library.buildRsvp({ type: 1, objects }) } })
 
-/** For each of the router's NFQUEUEs, how many packets wait and how many it has had. */
-function queues(net) {
-  if (!existsSync('/proc/net/netfilter/nfnetlink_queue')) return []
-  const lines = net.router.read('netfilter/nfnetlink_queue').split('\n').filter(Boolean)
-  return lines
-    .map((line) => line.trim().split(/ +/).map(Number))
-    .map((row) => ({ waiting: row[2], had: row[7] }))
-}
+/** The file is there only once a socket has had the kernel load NFQUEUE. */
+const queuesOf = (net) => (existsSync('/proc/net/netfilter/nfnetlink_queue') ? queues(net) : [])
 
 for (const { name, file, code } of programs.filter(({ page }) => page !== RUN_ELSEWHERE)) {
   test(`${name} runs`, async (t, net) => {
@@ -108,9 +103,9 @@ for (const { name, file, code } of programs.filter(({ page }) => page !== RUN_EL
 
     // One that opens a socket gets Path messages, until it has decided some.
     await until(async () => {
-      if (status !== undefined || queues(net).some(({ waiting, had }) => had > 1 && !waiting))
+      if (status !== undefined || queuesOf(net).some(({ waiting, ever }) => ever > 1 && !waiting))
         return true
-      if (!queues(net).some(({ waiting }) => waiting)) await net.cross(path)
+      if (!queuesOf(net).some(({ waiting }) => waiting)) await net.cross(path)
     }, 'the program to end or to handle a packet')
     if (status === undefined) child.kill('SIGTERM')
     t.ok([0, 'SIGTERM'].includes(await child.ended), 'it does not fail')

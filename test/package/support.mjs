@@ -1,20 +1,12 @@
 // Copies of the checkout and projects that use it, all in temporary folders.
-import { execFileSync, spawnSync } from 'node:child_process'
-import {
-  cpSync,
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readFileSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs'
-import { machine, tmpdir } from 'node:os'
+import { spawnSync } from 'node:child_process'
+import { cpSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { machine } from 'node:os'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { root } from '../support/build.mjs'
+import { temporary } from '../support/files.mjs'
 
-export const root = fileURLToPath(new URL('../..', import.meta.url))
+export { root, temporary }
 export const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'))
 
 /** As in a user's shell: without the checkout's tools, and without what npm tells its scripts. */
@@ -25,12 +17,6 @@ delete env.npm_config_local_prefix
 env.PATH = [...process.env.PATH.split(':'), '/usr/sbin', '/sbin']
   .filter((folder) => !folder.includes('node_modules'))
   .join(':')
-
-export function temporary(t) {
-  const folder = mkdtempSync(join(tmpdir(), 'pf-ipoption-'))
-  t.teardown(() => rmSync(folder, { recursive: true, force: true }))
-  return folder
-}
 
 export function attempt([program, ...args], options = {}) {
   const result = spawnSync(program, args, { encoding: 'utf8', env, maxBuffer: 1 << 26, ...options })
@@ -48,8 +34,8 @@ export function run(command, options) {
 /** What a fresh clone would hold if everything were committed. */
 export function copyOfCheckout(t) {
   const copy = temporary(t)
-  const list = ['ls-files', '-z', '--cached', '--others', '--exclude-standard']
-  for (const file of execFileSync('git', list, { cwd: root, encoding: 'utf8' }).split('\0')) {
+  const list = ['git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard']
+  for (const file of run(list, { cwd: root }).split('\0')) {
     if (file && existsSync(join(root, file))) cpSync(join(root, file), join(copy, file))
   }
   return copy

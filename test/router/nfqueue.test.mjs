@@ -14,8 +14,7 @@ test('a foreign queue loses nothing while sockets open and close', async (t, net
   }
   for (const signal of ['SIGINT', 'SIGKILL']) {
     const child = await startProcess(net, 'pass')
-    child.kill(signal)
-    await child.ended
+    await child.stop(signal)
     // On nfqueue, this returns once the guardian has seen to the one that died.
     passing(net).close()
   }

@@ -4,7 +4,7 @@ import { counted, holding, passing } from '../support/harness.mjs'
 import { alert, alerts, bytes, hex, ids, pattern, rsvp, times } from '../support/packets.mjs'
 import { ints, shorts, sys } from '../support/syscall.mjs'
 import { DEVICE, DROP, REINJECT, openDevice } from './stress.mjs'
-import { endsWell, firstLine, setFor, startProgram, stressTest } from './stress.mjs'
+import { endsWell, setFor, startProgram, stressTest } from './stress.mjs'
 
 const BUDGET = '/sys/module/ipoption/parameters/unprivileged_bytes'
 const CAPTURE = { capture: true }
@@ -47,7 +47,7 @@ stressTest('without CAP_NET_ADMIN, opening fails whatever the mode', async (t, n
 stressTest("a container's root sees only its own packets", CAPTURE, async (t, net) => {
   openToAll(t)
   const container = startProgram(net.router, 'container', {}, NOBODY)
-  await firstLine(container)
+  await container.lines(1)
   t.strictSame(ids(await net.cross(alerts(4, 3))), [1, 2, 3])
   await endsWell(t, container)
   t.match(container.output, '{"seen":0}')
@@ -65,7 +65,7 @@ stressTest("one user's containers share one bound on memory", CAPTURE, async (t,
       { namespaces: 2, sockets: 3, packets: 20 },
       user,
     )
-    return { child, ...JSON.parse(await firstLine(child)) }
+    return { child, ...JSON.parse((await child.lines(1))[0]) }
   }
   const [first, second] = [await fill(NOBODY), await fill(NOBODY)]
   t.ok(first.bytes > limit / 2 && first.refused > 0, `the first pins ${first.bytes} bytes`)

@@ -21,8 +21,7 @@ stressTest('kill -9 of readers loses nothing', async (t, net) => {
       reader.kill('SIGSTOP')
       await until(() => totals(net).pending > 200)
     }
-    reader.kill('SIGKILL')
-    await reader.ended
+    await reader.stop('SIGKILL')
   }
   const { closed, reinjected } = await accountFor(t, net, traffic)
   t.ok(closed > 0 && reinjected > 0)
@@ -88,8 +87,7 @@ stressTest('members of a group die, and no packet takes the fallback', async (t,
     members.push(await member())
     const [leaver] = members.splice(0, 1)
     await traffic.advance(300)
-    leaver.kill('SIGKILL')
-    await leaver.ended
+    await leaver.stop('SIGKILL')
   }
   const { sent, reinjected } = await accountFor(t, net, traffic)
   t.equal(reinjected, sent, 'a member decided each')

@@ -8,7 +8,7 @@ import { fatesOf, sum } from '../support/harness.mjs'
 import { network } from '../support/network.mjs'
 import { alert, ip, option, rsvp } from '../support/packets.mjs'
 import { readProc } from '../support/proc.mjs'
-import { turns, until } from '../support/wait.mjs'
+import { turns } from '../support/wait.mjs'
 
 export const LONG = process.env.IPOPTION_STRESS === 'long'
 export const SEED = Number(process.env.IPOPTION_SEED ?? 1)
@@ -63,17 +63,9 @@ export const startProgram = (namespace, name, settings = {}, options = {}) =>
     options,
   )
 
-/** Resolves to the program's first line. */
-export async function firstLine(child) {
-  await until(() => child.output.includes('\n') || child.exitCode !== null, 'a line of output')
-  if (!child.output.includes('\n'))
-    throw new Error(`ended early: ${await child.ended} ${child.errors}`)
-  return child.output.split('\n')[0]
-}
-
 export async function startReader(net, settings) {
   const reader = startProgram(net.router, 'reader', settings)
-  await firstLine(reader)
+  await reader.lines(1)
   return reader
 }
 

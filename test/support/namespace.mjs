@@ -4,7 +4,9 @@
 // namespace for good; processes and workers start in the namespace that it is in at the time.
 import { spawn } from 'node:child_process'
 import { closeSync, openSync, readFileSync, writeFileSync } from 'node:fs'
+import { linesOf } from './files.mjs'
 import { AF_INET, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK, runProgram, sys } from './syscall.mjs'
+import { until } from './wait.mjs'
 
 const CLONE_NEWNET = 0x40000000
 const SIOCGIFINDEX = 0x8933
@@ -71,7 +73,8 @@ export class Namespace {
 
   /**
    * Starts a program that is killed, at the latest, with the namespace. The child also has `output`
-   * and `errors`, its text so far, and `ended`, a promise of its exit code or signal.
+   * and `errors`, its text so far, and `ended`, a promise of its exit code or signal. Its `until()`
+   * and `lines(count)` wait, and throw if it ends first. `stop(signal)` gives `ended`.
    */
   spawn(command, args = [], options = {}) {
     this.changed = true
@@ -82,6 +85,18 @@ export class Namespace {
     child.ended = new Promise((resolve, reject) => {
       child.on('close', (code, signal) => resolve(signal ?? code)).on('error', reject)
     })
+    let over = false
+    child.on('close', () => (over = true))
+    child.until = (condition, what = String(condition)) =>
+      until(() => {
+        if (!condition() && over) throw new Error(`it ended before ${what}: ${child.errors}`)
+        return condition()
+      }, what)
+    child.lines = async (count) => {
+      await child.until(() => linesOf(child.output).length >= count, `${count} lines`)
+      return linesOf(child.output)
+    }
+    child.stop = (signal = 'SIGINT') => child.kill(signal) && child.ended
     this.#children.push(child)
     return child
   }

@@ -21,10 +21,9 @@ static const struct {
 	const char *name;
 	int number;
 } calls[] = {
-	CALL(accept4), CALL(bind), CALL(close), CALL(connect), CALL(getcpu),
-	CALL(getsockopt), CALL(ioctl), CALL(listen), CALL(memfd_create), CALL(read),
-	CALL(recvfrom), CALL(sched_setaffinity), CALL(sendto), CALL(setns),
-	CALL(setsockopt), CALL(socket), CALL(unshare), CALL(write),
+	CALL(accept4), CALL(bind), CALL(connect), CALL(getcpu), CALL(ioctl),
+	CALL(listen), CALL(memfd_create), CALL(read), CALL(sched_setaffinity),
+	CALL(setns), CALL(setsockopt), CALL(socket), CALL(unshare), CALL(write),
 };
 
 /* A number is itself, a Buffer is its address, and anything else is zero. */
