@@ -15,7 +15,7 @@ const request = (direction, number, size) => direction * 2 ** 30 + size * 2 ** 1
 const CONFIG_SIZE = 320
 const SET_CONFIG = request(1, 0x41, CONFIG_SIZE)
 const GET = { info: [0x40, 32], config: [0x42, CONFIG_SIZE], stats: [0x43, 256] }
-const HAS_BATCH_SEND = 1
+const HAS_ALL = 7
 const RECORD_SIZE = 32
 
 const CONFIG = Buffer.concat([ints(1, 1), shorts(4, 0), ints(0, 3_600_000, 1 << 23)], CONFIG_SIZE)
@@ -102,7 +102,7 @@ stressTest('no uninitialised kernel byte reaches user space', CAPTURE, async (t,
   const fd = openDevice(t)
   sys.ioctl(fd, SET_CONFIG, CONFIG)
   t.strictSame(hex([get(fd, 'config')]), hex([CONFIG]))
-  t.strictSame(get(fd, 'info').subarray(12), ints(HAS_BATCH_SEND, 0, 0, 0, 0))
+  t.strictSame(get(fd, 'info').subarray(12), ints(HAS_ALL, 0, 0, 0, 0))
   t.ok(get(fd, 'stats').every((byte) => byte === 0))
 
   const sent = times(16, (extra) => alert(4, { payload: rsvp(pattern(extra)) }))
