@@ -39,8 +39,7 @@ const PASS_ON = 0b11
 /** A message in its smallest form, a string of its bytes. Unlike a Buffer, it pins no others. */
 export type Packed = string
 
-export const pack = (message: RsvpMessageInit<RsvpObjectInit>): Packed =>
-  buildRsvp(message).toString('latin1')
+export const pack = (message: RsvpMessageInit): Packed => buildRsvp(message).toString('latin1')
 
 export const unpack = (packed: Packed): Message =>
   new Message(decodeRsvp(Buffer.from(packed, 'latin1')))

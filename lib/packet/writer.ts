@@ -19,16 +19,6 @@ const data = scratch
 /** Cached views of the first bytes, by length. Making a view costs more than copying a packet. */
 const prefixes = new Array<Uint8Array | undefined>(2048).fill(undefined)
 
-/** Most RSVP objects have three words or fewer, which this copies quicker than a call of set(). */
-function copyWords(bytes: Uint8Array, at: number, length: number): void {
-  for (let i = 0; i < length; i += 4) {
-    data[at + i] = bytes[i]
-    data[at + i + 1] = bytes[i + 1]
-    data[at + i + 2] = bytes[i + 2]
-    data[at + i + 3] = bytes[i + 3]
-  }
-}
-
 export class Writer {
   at = 0
   /** The lists that are being written, outermost first, and the index in each. */
@@ -151,8 +141,7 @@ export class Writer {
     const bytes = value instanceof Uint8Array ? value : checkBytes(value, this.path(field))
     const { length } = bytes
     const { at } = this
-    if (length <= 12 && (length & 3) === 0) copyWords(bytes, at, length)
-    else if (at + length <= data.length) copyBytes(data, bytes, at)
+    if (at + length <= data.length) copyBytes(data, bytes, at)
     this.at = at + length
     return length
   }
