@@ -8,10 +8,6 @@ import { sendOn } from '../support/transport.mjs'
 import { until } from '../support/wait.mjs'
 import { everQueued, guardians, holding, open, passing, queues, start, tables } from './support.mjs'
 
-const FIREWALL = `table inet firewall {
-  chain forward { type filter hook forward priority 0; udp dport 22 drop; }
-}`
-
 test('the rules vanish with the socket, and with a killed process', async (t, net) => {
   const sock = open(net, { recvLocal: true })
   t.match(tables(net), [/^table ip pf-ipoption-\d+$/])
@@ -27,7 +23,7 @@ test('the rules vanish with the socket, and with a killed process', async (t, ne
 })
 
 test("the user's rules stay as they are, and cannot disturb ours", async (t, net) => {
-  net.router.nft(FIREWALL)
+  net.filter('forward', 'udp dport 22 drop')
   const before = net.router.nft('list ruleset')
   const sock = passing(net)
   t.strictSame(await net.cross(alert(4, { payload: udp([], { to: 22 }) })), [], 'and still apply')

@@ -5,17 +5,13 @@ import { addLink } from '../support/links.mjs'
 import { alerts, ids, times } from '../support/packets.mjs'
 import { everQueued, holding, open, passing, tables } from './support.mjs'
 
-const FIREWALL = `table inet firewall {
-  chain forward { type filter hook forward priority 0; udp dport 22 drop; }
-}`
-
 const load = (net, ruleset) => net.router.run('nft', ['-f', '-'], { input: ruleset })
 
 /** Gives the router's own ruleset. */
 async function prepare(net) {
   net.router.ip('link add br0 type bridge')
   await addLink(net, 'dial0')
-  net.router.nft(FIREWALL)
+  net.filter('forward', 'udp dport 22 drop')
   return net.router.nft('list ruleset')
 }
 

@@ -65,7 +65,7 @@ const quickStart = (type) =>
 const unknown = (...types) =>
   record({ type: constantFrom(...types), name: constant('unknown'), data: buffer(12) })
 
-export const OPTION = {
+const OPTION = {
   4: oneof(
     option(1, 'nop'),
     route(7, 'rr'),
@@ -150,7 +150,7 @@ export const PACKET = {
 }
 
 /** Small numbers and those that mean something, so that random bytes get past the first check. */
-export const likelyByte = oneof(
+const likelyByte = oneof(
   fc.nat(12),
   constantFrom(16, 17, 20, 21, 34, 43, 44, 46, 60, 68, 128, 130, 134, 143, 148, 192, 200, 202, 223),
   bits(8),

@@ -9,7 +9,7 @@ import { unpacked } from '../../dist/capture/gunzip.js'
 import { CaptureWriter } from '../../dist/capture/writer.js'
 import { CaptureError, readCapture } from '../../dist/index.js'
 import { alert, alerts, bytes, hex, ids, ip, pattern, times, udp } from '../support/packets.mjs'
-import { buffer, damaged } from './arbitraries.mjs'
+import { buffer, damaged, record } from './arbitraries.mjs'
 import { cooked, cooked2, ethernet, LINKS, pcap, pcapng, SECONDS } from './captures.mjs'
 import { fromHex, property, read, scratch, test } from './support.mjs'
 
@@ -275,21 +275,18 @@ function written(packets) {
   return Buffer.concat(blocks)
 }
 
-const captured = fc.record(
-  {
-    data: fc.constantFrom(
-      ...PACKETS,
-      ONE.subarray(0, 27),
-      alert(4, { payload: udp(pattern(65503)) }),
-    ),
-    seconds: fc.integer({ min: 0, max: 2 ** 33 }),
-    nanoseconds: fc.nat(999_999_999),
-    direction: fc.constantFrom('transit', 'in', 'out', undefined),
-    ifindex: fc.constantFrom(1, 2, 2 ** 31 - 1, undefined),
-    interfaceName: fc.constantFrom('eth0', 'wlan', 'é', undefined),
-  },
-  { noNullPrototype: true },
-)
+const captured = record({
+  data: fc.constantFrom(
+    ...PACKETS,
+    ONE.subarray(0, 27),
+    alert(4, { payload: udp(pattern(65503)) }),
+  ),
+  seconds: fc.integer({ min: 0, max: 2 ** 33 }),
+  nanoseconds: fc.nat(999_999_999),
+  direction: fc.constantFrom('transit', 'in', 'out', undefined),
+  ifindex: fc.constantFrom(1, 2, 2 ** 31 - 1, undefined),
+  interfaceName: fc.constantFrom('eth0', 'wlan', 'é', undefined),
+})
 property('reading what was written gives it back', 200, [fc.array(captured)], (packets) => {
   const { packets: found, error } = read(written(packets))
   assert.deepEqual([found, error], [packets, undefined])

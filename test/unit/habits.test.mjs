@@ -24,10 +24,12 @@ import {
   times,
   udp,
 } from '../support/packets.mjs'
+import { upTo } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
 import { cooked2, ethernet, MACS, pcap, pcapng, TUNNELS } from './captures.mjs'
 import { NEEDS_TABLES, TABLES } from './own-captures.mjs'
 import { IPODUMP, ipodump, linesOf, read, scratch, startIpodump, test, tool } from './support.mjs'
+import { onTerminal } from './support.mjs'
 
 function checkTable(t, table) {
   for (const row of linesOf(readFileSync(table)).slice(1)) {
@@ -132,7 +134,7 @@ test('-C, -W and .gz', (t) => {
     t.equal(ipodump(['-r', '-', '-w', path, ...flags], { input: LARGE }).status, 0)
     return contents(dirname(path))
   }
-  t.strictSame(written('x.gz'), { 'x.gz': times(9, (i) => i + 1) })
+  t.strictSame(written('x.gz'), { 'x.gz': upTo(9) })
   t.strictSame(written('x%', '-C', '1k'), {
     'x%': [1, 2],
     'x%1': [3, 4],
@@ -146,7 +148,7 @@ test('-C, -W and .gz', (t) => {
     'x2.gz': [5, 6],
   })
   t.strictSame(written('x', '-C', '1k', '-W', '1'), { x: [9] })
-  t.strictSame(written('x', '-C', '1', '-W', '11'), { x00: times(9, (i) => i + 1) })
+  t.strictSame(written('x', '-C', '1', '-W', '11'), { x00: upTo(9) })
 })
 
 test('rotation keeps nothing of the files that it has completed', async (t) => {
@@ -175,7 +177,7 @@ test('rotation stops at a file that it cannot or must not write', (t) => {
     status: 1,
     errors: [/x1: it is the file that -r reads$/],
   })
-  t.strictSame(contents(dirname(input)), { x: [1, 2], x1: times(9, (i) => i + 1) })
+  t.strictSame(contents(dirname(input)), { x: [1, 2], x1: upTo(9) })
   mkdirSync(file('y2'))
   t.match(ipodump(['-r', input, '-w', file('y'), '-C', '1k']).errors, [
     /y2: Illegal operation on a directory$/,
@@ -264,20 +266,10 @@ test('progress is shown on a terminal that the packets do not go to', async (t) 
   // The second packet is sent when the first has been read for longer than progress takes to show.
   const feed = 'cat "$FILE"; until [ -s "$OUT" ]; do sleep 0.1; done; sleep 1.2; cat "$FILE"'
   const inTerminal = (name, flags) =>
-    tool(
-      'script',
-      ['-qec', `{ ${feed}; } | "$NODE" "$IPODUMP" -r - -w "$OUT" ${flags}`, '/dev/null'],
-      {
-        env: {
-          PATH: process.env.PATH,
-          TERM: 'xterm',
-          NODE: process.execPath,
-          IPODUMP,
-          FILE: file('in', pcap([alert(4)])),
-          OUT: file(name),
-        },
-      },
-    )
+    onTerminal(`{ ${feed}; } | "$NODE" "$IPODUMP" -r - -w "$OUT" ${flags}`, {
+      FILE: file('in', pcap([alert(4)])),
+      OUT: file(name),
+    })
   t.ok(
     inTerminal('a', '').endsWith(
       'ipodump: 0 MB, 2 packets read\r\x1b[K2 packets matched, of 2 read\r\n',

@@ -20,6 +20,7 @@ import {
   test,
   tool,
 } from './support.mjs'
+import { onTerminal } from './support.mjs'
 
 const KINDS = {
   rr: ip(4, { options: [option.rr()] }),
@@ -263,16 +264,7 @@ test('a slow reader gets every line, in order', async (t) => {
 test('colour is for terminals, unless NO_COLOR is set', (t) => {
   const path = scratch(t)('in', MIXED)
   const inTerminal = (flags, env) =>
-    tool('script', ['-qec', `"$NODE" "$IPODUMP" -r "$FILE" ${flags} || true`, '/dev/null'], {
-      env: {
-        PATH: process.env.PATH,
-        TERM: 'xterm',
-        NODE: process.execPath,
-        IPODUMP,
-        FILE: path,
-        ...env,
-      },
-    })
+    onTerminal(`"$NODE" "$IPODUMP" -r "$FILE" ${flags} || true`, { FILE: path, ...env })
   t.ok(inTerminal('').includes('\x1b[33mRR\x1b[0m('))
   for (const text of [
     inTerminal('', { NO_COLOR: '1' }),

@@ -1,15 +1,5 @@
 // One message of each kind that -v decodes, laid out by hand from the RFCs.
-import {
-  address,
-  alert,
-  be16,
-  be32,
-  bytes,
-  checksum,
-  icmp6,
-  rsvp,
-  udp,
-} from '../support/packets.mjs'
+import { address, alert, be16, be32, bytes, icmp6, rsvp, summed, udp } from '../support/packets.mjs'
 import { fromHex } from './support.mjs'
 
 const object = (classNum, cType, ...parts) =>
@@ -105,11 +95,8 @@ export const compound = (cname = 'ann@example.org') =>
 
 export const rtcpReport = (cname) => alert(4, { payload: udp(compound(cname)) })
 
-function igmp(...parts) {
-  const body = bytes(...parts)
-  body.writeUInt16BE(checksum(body), 2)
-  return alert(4, { ttl: 1, destination: '233.252.0.1', payload: { protocol: 2, body } })
-}
+const igmp = (...parts) =>
+  alert(4, { ttl: 1, destination: '233.252.0.1', payload: summed(2, bytes(...parts)) })
 const mld = (type, ...parts) =>
   alert(6, { ttl: 1, destination: 'ff02::16', payload: icmp6(type, bytes(...parts)) })
 

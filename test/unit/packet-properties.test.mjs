@@ -3,7 +3,7 @@ import { isIP, SocketAddress } from 'node:net'
 import fc from 'fast-check'
 import * as library from '../../dist/index.js'
 import { isValid } from '../support/packets.mjs'
-import { address6, anyBytes, buffer, damaged, PACKET } from './arbitraries.mjs'
+import { address6, anyBytes, buffer, damaged, PACKET, record } from './arbitraries.mjs'
 import { hasHoles, onlyItsOwnError } from './damage.mjs'
 import { compound, tePath } from './messages.mjs'
 import { property, test } from './support.mjs'
@@ -79,14 +79,11 @@ test('more addresses than are remembered keep their values', (t) => {
   t.ok(twice.every((bytes) => library.parseAddress(bytes.join('.')).equals(bytes)))
 })
 
-const object = fc.record(
-  {
-    classNum: fc.nat(255),
-    cType: fc.nat(255),
-    data: buffer(40).map((data) => data.subarray(data.length % 4)),
-  },
-  { noNullPrototype: true },
-)
+const object = record({
+  classNum: fc.nat(255),
+  cType: fc.nat(255),
+  data: buffer(40).map((data) => data.subarray(data.length % 4)),
+})
 property(
   'RSVP: decoding what was built gives it back',
   500,

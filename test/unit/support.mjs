@@ -1,13 +1,13 @@
 // What the tests of the decoders, the capture reader and ipodump -r share.
 import { spawn, spawnSync } from 'node:child_process'
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import fc from 'fast-check'
 import tap from 'tap'
 import { CaptureReader } from '../../dist/capture/reader.js'
-import { IPODUMP, linesOf } from '../ipodump/programs.mjs'
+import { IPODUMP } from '../ipodump/programs.mjs'
 import { root } from '../support/build.mjs'
+import { linesOf, temporary } from '../support/files.mjs'
 import { PATIENCE_MS } from '../support/wait.mjs'
 
 export { IPODUMP, linesOf, root }
@@ -39,8 +39,7 @@ export const fromHex = (text) => Buffer.from(text.replace(/\s/g, ''), 'hex')
 
 /** Gives `file(name, contents?)`: a path in a folder that goes when the test ends. */
 export function scratch(t) {
-  const folder = mkdtempSync(join(tmpdir(), 'ipoption-test-'))
-  t.teardown(() => rmSync(folder, { recursive: true, force: true }))
+  const folder = temporary(t)
   return (name, contents) => {
     if (contents !== undefined) writeFileSync(join(folder, name), contents)
     return join(folder, name)
@@ -57,6 +56,12 @@ export function tool(command, args, options = {}) {
   if (status !== 0) throw new Error(`${command} ${args.join(' ')}: ${stderr}`)
   return stdout
 }
+
+/** Runs a shell command on a terminal. It also has the variables NODE and IPODUMP. */
+export const onTerminal = (command, env) =>
+  tool('script', ['-qec', command, '/dev/null'], {
+    env: { PATH: process.env.PATH, TERM: 'xterm', NODE: process.execPath, IPODUMP, ...env },
+  })
 
 /** Runs ipodump to its end. These tests must always give it -r or an error. */
 export function ipodump(args, options = {}) {
