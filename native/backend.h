@@ -26,6 +26,7 @@ class Backend {
   virtual int fd() const = 0;
   // Asked once, after the first Configure.
   virtual PossibleChanges Changes() const { return {}; }
+  // A later configuration has the family, group and mode of the first.
   virtual Status Configure(const ipoption_config& config) = 0;
   // Why Exchange would refuse this verdict's replacement, whose header length fits it. Makes no
   // system call. Exchange then refuses it only if memory runs out or its link changes meanwhile.
@@ -33,6 +34,7 @@ class Backend {
   // Unlike the ioctl, it goes on after an entry that fails.
   virtual Status Exchange(ipoption_exchange& exchange, Refusals& refusals) = 0;
   virtual Status GetStats(ipoption_stats& stats) = 0;
+  // Only GetStats may follow.
   virtual void Shutdown() = 0;
 };
 

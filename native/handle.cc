@@ -29,7 +29,8 @@ Status Open(const std::string& kind, std::unique_ptr<Backend>& backend) {
 #ifdef __linux__
   if (kind == "nfqueue") return OpenNfqueue(backend);
 #endif
-  return kind == "module" ? OpenDevice(backend) : Status{EOPNOTSUPP, "open", "backend"};
+  if (kind == "module") return OpenDevice(backend);
+  return {EOPNOTSUPP, "open", "this system has no nfqueue back end"};
 }
 
 }  // namespace

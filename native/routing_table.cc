@@ -178,14 +178,13 @@ Status ListLinks(Netlink& kernel, std::vector<Link>& links) {
     Link link = ParseLink(message);
     if (message.type == RTM_NEWLINK && !IsOurOwn(link)) found[link.ifindex] = link;
   };
-  int error = EINTR;
-  for (int attempt = 0; error == EINTR && attempt < Netlink::kDumpAttempts; attempt++) {
+  int error = netlink::RetryDump([&] {
     found.clear();
-    error = kernel.Ask(RTM_GETLINK, NLM_F_DUMP, BytesOf(ifinfomsg{}), {}, read);
-    if (error && error != EINTR) break;
-    if (int next = kernel.Ask(RTM_GETADDR, NLM_F_DUMP, BytesOf(ifaddrmsg{}), {}, read))
-      error = next;
-  }
+    int first = kernel.Ask(RTM_GETLINK, NLM_F_DUMP, BytesOf(ifinfomsg{}), {}, read);
+    if (first && first != EINTR) return first;
+    int second = kernel.Ask(RTM_GETADDR, NLM_F_DUMP, BytesOf(ifaddrmsg{}), {}, read);
+    return second ? second : first;
+  });
   if (error && error != EINTR) return {error, "sendmsg"};
   for (auto& [ifindex, link] : found) links.push_back(std::move(link));
   return {};

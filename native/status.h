@@ -10,9 +10,7 @@ namespace ipoption {
 struct Status {
   int error = 0;             // an errno, or 0
   const char* syscall = "";  // the call that failed
-  // What to tell the user, where the errno does not say it. With EOPNOTSUPP it
-  // names the socket option that is refused.
-  std::string detail = {};
+  std::string detail = {};   // what to tell the user, where the errno does not say it
 
   bool ok() const { return error == 0; }
 };

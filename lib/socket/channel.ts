@@ -10,7 +10,7 @@ import { BatchClock } from './clock.js'
 import { closedError, explain } from './errors.js'
 import type { BackendName } from './options.js'
 import { Outbox, type Egress } from './outbox.js'
-import { checkPacket, RecordPacket, type Packet, type PacketOwner } from './packet.js'
+import { checkPacket, RecordPacket, type Packet } from './packet.js'
 import { SendQueue } from './send-queue.js'
 import { Slab } from './slab.js'
 
@@ -43,16 +43,16 @@ export interface ChannelOwner {
  */
 let sendingChannel: Channel | undefined
 
-export class Channel implements PacketOwner {
+export class Channel {
   readonly backend: Backend
   readonly family: 4 | 6
+  readonly owner: ChannelOwner
   readonly clock = new BatchClock()
   /** Set by a caller that will end with `flush`, so that none needs to be scheduled. */
   willFlush = false
   /** Whether the back end has been shut down from outside. */
   shutDown = false
 
-  private readonly owner: ChannelOwner
   private readonly handle: Handle
   private readonly outbox = new Outbox()
   private readonly sendQueue: SendQueue
@@ -60,7 +60,7 @@ export class Channel implements PacketOwner {
   private flushScheduled = false
   private polling = false
 
-  private slab = new Slab<PacketOwner>(this, 0)
+  private slab = new Slab(this, 0)
   /** The slab's records from `next` to `end` are read and not yet taken. */
   private next = 0
   private end = 0
@@ -82,10 +82,6 @@ export class Channel implements PacketOwner {
     this.backend.configure(config)
   }
 
-  interfaceName(ifindex: number): string | undefined {
-    return this.owner.interfaceName(ifindex)
-  }
-
   get hasPackets(): boolean {
     return this.next < this.end
   }
@@ -103,7 +99,7 @@ export class Channel implements PacketOwner {
   }
 
   private renew(size: number): void {
-    this.slab = new Slab<PacketOwner>(this, size)
+    this.slab = new Slab(this, size)
     this.next = this.end = 0
   }
 
@@ -168,6 +164,7 @@ export class Channel implements PacketOwner {
     this.flushSoon()
   }
 
+  /** Checks `bytes` also if the packet has its verdict, but not if it is a copy. */
   replace(slab: Slab, at: number, bytes: Uint8Array): void {
     if (!(slab.flags(at) & RecordFlag.Held)) return
     const { length } = checkPacket(bytes, 'bytes', this.family)
@@ -256,10 +253,6 @@ export class Channel implements PacketOwner {
     if (on === this.polling) return
     this.polling = on
     this.handle.setPolling(on)
-  }
-
-  setKeepAlive(on: boolean): void {
-    this.handle.setKeepAlive(on)
   }
 
   close(): void {

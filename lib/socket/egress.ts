@@ -42,7 +42,12 @@ export class EgressReader {
     const { nextHop, interface: link, ifindex, mark } = options
     if (ifindex !== undefined) checkInteger(ifindex, 'ifindex', IFINDEX_MAX)
     if (mark !== undefined && checkInteger(mark, 'mark', 0xffffffff) && !platform().marks) {
-      throw systemError('send', -constants.errno.ENOTSUP, 'ioctl', 'mark')
+      throw systemError(
+        'send',
+        -constants.errno.ENOTSUP,
+        'ioctl',
+        'this system has no firewall mark',
+      )
     }
     if (link !== undefined && ifindex !== undefined) {
       throw wrongValue('ifindex', 'left out where interface is given', ifindex)

@@ -109,11 +109,7 @@ export function systemError(
 ): SystemError {
   const [code, text] = describe(errno)
   let reason = detail || (advice(action, code, syscall) ?? text)
-  if (code === 'ENOTSUP' && /^[\w.]+$/.test(detail)) {
-    reason = `this back end cannot honour the option ${detail}`
-  } else if (code === 'EPROTO') {
-    reason += '; install the module and the package from the same release'
-  }
+  if (code === 'EPROTO') reason += '; install the module and the package from the same release'
   const error = new Error(`${SUBJECTS[action]}: ${reason} (${syscall} ${code})`)
   return Object.assign(error, { code, errno, syscall })
 }

@@ -51,16 +51,6 @@ export interface Packet {
   consume(): boolean
 }
 
-/** What a packet needs of the socket that read it. `slab` and `at` name its record. */
-export interface PacketOwner {
-  readonly family: 4 | 6
-  decide(slab: Slab, at: number, verdict: Verdict): void
-  /** Checks `bytes`, unless the packet is a copy. */
-  replace(slab: Slab, at: number, bytes: Uint8Array): void
-  consume(slab: Slab, at: number): boolean
-  interfaceName(ifindex: number): string | undefined
-}
-
 const DIRECTIONS = ['transit', 'in', 'out'] as const
 
 function faultOf(bytes: Uint8Array, family: 4 | 6): string | undefined {
@@ -84,11 +74,11 @@ export function checkPacket(value: unknown, name: string, family: 4 | 6): Uint8A
 export class RecordPacket implements Packet {
   readonly data: Buffer
   readonly ifindex: number
-  readonly #slab: Slab<PacketOwner>
+  readonly #slab: Slab
   readonly #at: number
   #options: IpOption[] | undefined
 
-  constructor(data: Buffer, ifindex: number, slab: Slab<PacketOwner>, at: number) {
+  constructor(data: Buffer, ifindex: number, slab: Slab, at: number) {
     this.data = data
     this.ifindex = ifindex
     this.#slab = slab
@@ -96,7 +86,7 @@ export class RecordPacket implements Packet {
   }
 
   get interface(): string | undefined {
-    return this.#slab.owner.interfaceName(this.ifindex)
+    return this.#slab.channel.owner.interfaceName(this.ifindex)
   }
 
   get direction(): Direction {
@@ -104,7 +94,7 @@ export class RecordPacket implements Packet {
   }
 
   get family(): 4 | 6 {
-    return this.#slab.owner.family
+    return this.#slab.channel.family
   }
 
   get held(): boolean {
@@ -141,16 +131,16 @@ export class RecordPacket implements Packet {
 
   reinject(bytes?: Uint8Array): void {
     const slab = this.#slab
-    if (bytes === undefined) slab.owner.decide(slab, this.#at, Verdict.Reinject)
-    else slab.owner.replace(slab, this.#at, bytes)
+    if (bytes === undefined) slab.channel.decide(slab, this.#at, Verdict.Reinject)
+    else slab.channel.replace(slab, this.#at, bytes)
   }
 
   drop(): void {
-    this.#slab.owner.decide(this.#slab, this.#at, Verdict.Drop)
+    this.#slab.channel.decide(this.#slab, this.#at, Verdict.Drop)
   }
 
   consume(): boolean {
-    return this.#slab.owner.consume(this.#slab, this.#at)
+    return this.#slab.channel.consume(this.#slab, this.#at)
   }
 
   [inspect.custom](): object {

@@ -3,22 +3,23 @@ import { markAsUntransferable } from 'node:worker_threads'
 
 import { PlainBuffer } from '../packet/bytes.js'
 import { RecordByte, RecordFlag } from './abi.js'
+import type { Channel } from './channel.js'
 
 /**
  * Each packet's bytes are written once, and a full slab is left to the garbage collector. So
  * `packet.data` can be a view into it, and still never changes behind the reader's back.
  */
-export class Slab<Owner = unknown> {
+export class Slab {
   readonly bytes: Buffer
   /** The channel that read the records. Keeping it here saves each packet a field. */
-  readonly owner: Owner
+  readonly channel: Channel
   private readonly buffer: ArrayBufferLike
   private readonly words: Int32Array
   private readonly halves: Uint16Array
   private readonly doubles: Float64Array
 
-  constructor(owner: Owner, size: number) {
-    this.owner = owner
+  constructor(channel: Channel, size: number) {
+    this.channel = channel
     this.bytes = Buffer.allocUnsafeSlow(size)
     this.buffer = this.bytes.buffer
     this.words = new Int32Array(this.buffer)

@@ -270,12 +270,12 @@ export class IpOptionSocket
 
   /** Lets the socket keep the process alive, as it does at first. */
   ref(): this {
-    this.#channel.setKeepAlive(true)
+    this.#channel.backend.handle.setKeepAlive(true)
     return this
   }
 
   unref(): this {
-    this.#channel.setKeepAlive(false)
+    this.#channel.backend.handle.setKeepAlive(false)
     return this
   }
 

@@ -8,12 +8,17 @@
 
 namespace ipoption::netlink {
 
+// Repeats `dump`, which returns an errno, for as long as changes interrupt it, but not for ever.
+template <typename Dump>
+int RetryDump(Dump dump) {
+  int error = EINTR;
+  for (int attempt = 0; error == EINTR && attempt < 8; attempt++) error = dump();
+  return error;
+}
+
 class Netlink {
  public:
   using Handler = std::function<void(const Message&)>;
-
-  // How often a dump that changes interrupt is tried. The last result is used even if incomplete.
-  static constexpr int kDumpAttempts = 8;
 
   Netlink() = default;
   explicit Netlink(Fd fd) : fd_(std::move(fd)) {}

@@ -87,7 +87,6 @@ class Nfqueue final : public Backend {
   uint64_t worker_wakes_at_ = kNever;
   bool reader_caught_up_ = false;  // since the worker last looked
   bool signalled_ = false;
-  bool shut_down_ = false;
 };
 
 Status Nfqueue::Open() {
@@ -121,15 +120,6 @@ PossibleChanges Nfqueue::Changes() const {
 }
 
 Status Nfqueue::Configure(const ipoption_config& config) {
-  if (!ipoption_config_valid(&config)) return {EINVAL, "sendmsg"};
-  if (!worker_.running()) return {ESHUTDOWN, "sendmsg"};
-  if (config_.family) {
-    if (config.family != config_.family || strcmp(config.group, config_.group)) {
-      return {EBUSY, "sendmsg", "a socket keeps its family and its group"};
-    }
-    // The two modes have hooks of different priority, so the socket would lose its place.
-    if ((config.flags ^ config_.flags) & IPOPTION_F_COPY) return Refused("mode");
-  }
   Status status;
   worker_.Run([&] { status = ConfigureOnWorker(config); });
   return status;
@@ -220,10 +210,10 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
     if (!status.ok()) refusals.Add(entry, std::move(status));
   }
 
-  if (exchange.records_size && !shut_down_) {
+  if (exchange.records_size) {
     FlushOnReader();
     RecordSpace out = {reinterpret_cast<uint8_t*>(exchange.records), exchange.records_size,
-                       exchange.max_records ? exchange.max_records : UINT32_MAX};
+                       exchange.max_records};
     pipeline_.Read(out);
     bool empty = false, fresh = false;
     for (int i = 0; i < kBatchesPerExchange && !empty && out.records && !pipeline_.has_records();
@@ -235,11 +225,8 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
     reader_caught_up_ |= fresh && !pipeline_.has_records();
     exchange.filled = exchange.records_size - out.bytes;
     if (!exchange.filled && pipeline_.has_records()) exchange.events |= IPOPTION_EV_TOO_SMALL;
-    if (!empty) exchange.events |= IPOPTION_EV_MORE;
   }
-  if (pipeline_.has_records()) exchange.events |= IPOPTION_EV_MORE;
   if (pipeline_.TakeExpired()) exchange.events |= IPOPTION_EV_EXPIRED;
-  if (shut_down_) exchange.events |= IPOPTION_EV_SHUTDOWN;
   EndReaderCall();
   exchange.late += pipeline_.TakeLate();
   return {};
@@ -249,7 +236,6 @@ Status Nfqueue::Exchange(ipoption_exchange& exchange, Refusals& refusals) {
 // right namespace. The reader's thread may have lost either, so the worker does such a send.
 Status Nfqueue::Send(const ipoption_batch_send& send, bool verdicts_first,
                      std::unique_lock<std::mutex>& lock) {
-  if (shut_down_) return {ESHUTDOWN, "sendmsg"};
   Status status;
   if ((!verdicts_first || FlushOnReader()) && (!send.mark || HasCapability(CAP_NET_ADMIN)) &&
       output_.HasLane(IPOPTION_LANE_OF(send.flags))) {
@@ -270,16 +256,18 @@ Status Nfqueue::Send(const ipoption_batch_send& send, bool verdicts_first,
 Status Nfqueue::GetStats(ipoption_stats& stats) {
   if (!reader_privileged_ && worker_.running()) worker_.Run([this] { FlushOnWorker(); });
   std::lock_guard lock(mutex_);
-  // After a process was stopped, the reader can be here before the worker has run.
-  pipeline_.Expire();
-  // The kernel's answers to verdicts are among what is drained.
-  for (int round = 0; round < 2 && !shut_down_; round++) {
-    FlushOnReader();
-    pipeline_.Drain();
+  if (worker_.running()) {
+    // After a process was stopped, the reader can be here before the worker has run.
+    pipeline_.Expire();
+    // The kernel's answers to verdicts are among what is drained.
+    for (int round = 0; round < 2; round++) {
+      FlushOnReader();
+      pipeline_.Drain();
+    }
   }
   stats = pipeline_.stats();
   stats.sent = sent_;
-  EndReaderCall();
+  if (worker_.running()) EndReaderCall();
   return {};
 }
 
@@ -294,8 +282,7 @@ void Nfqueue::FlushOnWorker() {
 }
 
 void Nfqueue::Signal(bool regardless) {
-  bool wanted = regardless || pipeline_.has_records() || shut_down_ ||
-                (pipeline_.expired() && config_.flags & IPOPTION_F_WAKE_EXPIRED);
+  bool wanted = regardless || pipeline_.has_records() || pipeline_.expired();
   if (wanted == std::exchange(signalled_, wanted)) return;
   eventfd_t count;
   wanted ? eventfd_write(signal_.get(), 1) : eventfd_read(signal_.get(), &count);
@@ -303,9 +290,8 @@ void Nfqueue::Signal(bool regardless) {
 
 // Ends a call on the reader's thread: gives its verdicts, and wakes the worker if that has work.
 void Nfqueue::EndReaderCall() {
-  if (!shut_down_) FlushOnReader();
+  FlushOnReader();
   Signal();
-  if (shut_down_) return;
   if (pipeline_.has_verdicts() || links_.changed() || ipsec_.stale() ||
       pipeline_.expire_at() < worker_wakes_at_) {
     worker_wakes_at_ = 0;
@@ -393,8 +379,6 @@ void Nfqueue::Stop() {
   pipeline_.FlushAll();
 
   pipeline_.stats();
-  shut_down_ = true;
-  Signal();
   dummy_sockets_ = {};
   queue_.Close();
   pipeline_.Close();

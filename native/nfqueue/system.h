@@ -19,8 +19,7 @@ namespace ipoption::nfqueue {
 
 using namespace netlink;
 
-// `what` is the name of one of the socket's options, or else a sentence.
-inline Status Refused(std::string what) { return {EOPNOTSUPP, "sendmsg", std::move(what)}; }
+inline Status Refused(std::string reason) { return {EOPNOTSUPP, "sendmsg", std::move(reason)}; }
 
 inline uint8_t AddressFamily(int family) { return family == 4 ? AF_INET : AF_INET6; }
 

@@ -86,9 +86,7 @@ int Turns::Find(const Request& request, Fd table, Turn*& found) {
 
 int Turns::Join(const Request& request, Fd table, const Links& links, Turn*& result) {
   Turn* turn = result;
-  int error = turn ? 0 : EINTR;
-  for (int i = 0; error == EINTR && i < Netlink::kDumpAttempts; i++)
-    error = Find(request, Fd(dup(table.get())), turn);
+  int error = turn ? 0 : RetryDump([&] { return Find(request, Fd(dup(table.get())), turn); });
   if (error) return error;
 
   LinkChoice link = {request.ifindex, request.config.ifname};

@@ -119,7 +119,7 @@ bool Ward::Serve(const std::list<Ward>& all) {
 }
 
 int Ward::Share(const Request& request, std::vector<Fd>& enclosures) {
-  Status status = ledger_.Map(enclosures[1]);
+  Status status = ledger_.Map(Fd(std::move(enclosures[1])));
   if (status.ok()) status = queue_.Share(std::move(enclosures[0]), request.queue);
   if (!status.ok()) return status.error;
   shared_.queues.ours.insert(request.queue);

@@ -53,8 +53,7 @@ int Links::DumpOnce() {
 // Each attempt adds to what the earlier ones found, so a link is missed only if all skip it.
 int Links::Dump() {
   std::map<uint32_t, Link> before = std::exchange(links_, {});
-  int error = EINTR;
-  for (int i = 0; error == EINTR && i < Netlink::kDumpAttempts; i++) error = DumpOnce();
+  int error = RetryDump([this] { return DumpOnce(); });
   stale_ = error;
   if (error && error != EINTR) {
     links_ = std::move(before);
