@@ -6,6 +6,7 @@ import { join } from 'node:path'
 import { resolve } from 'node-gyp-build'
 
 import type { Config, SocketStats } from './abi.js'
+import type { NetworkInterface, Route } from './network.js'
 import { platform } from './platform.js'
 
 /** A replacement or a send of the outbox that has failed. */
@@ -45,29 +46,18 @@ export interface Handle {
 /** Whether the thread is in its socket's namespace. With 'unreachable' it is not, and cannot ask. */
 export type ThreadPlace = 'inside' | 'outside' | 'unreachable'
 
-interface Link {
-  ifindex: number
-  name: string
-  up: boolean
-  mtu: number
+interface RawLink extends Omit<NetworkInterface, 'addresses'> {
   addresses: { bytes: Uint8Array; prefixLength: number }[]
 }
 
-interface Route {
-  ifindex: number
-  interface: string
-  nextHop: Uint8Array | undefined
-  source: Uint8Array | undefined
-  local: boolean
-  mtu: number
-}
+type RawRoute = Omit<Route, 'nextHop' | 'source'> & { nextHop?: Uint8Array; source?: Uint8Array }
 
 /** native/routing.h. `route` and `links` need `connect()` first. */
 export interface Routing {
   connect(): ThreadPlace
   disconnect(): void
-  route(destination: Uint8Array, zone: number, mark: number): Route | undefined
-  links(): Link[]
+  route(destination: Uint8Array, zone: number, mark: number): RawRoute | undefined
+  links(): RawLink[]
   nameOf(ifindex: number): string | undefined
   indexOf(name: string): number
   watch(): void

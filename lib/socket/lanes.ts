@@ -4,6 +4,7 @@
 // packet's next hop is costly, so all sends share lane 0 until one of them finds no room.
 import { LANES } from './abi.js'
 import type { Egress } from './outbox.js'
+import type { Send } from './send-queue.js'
 
 export type NextHopFinder = (destination: Uint8Array, egress: Egress) => string
 
@@ -11,24 +12,20 @@ export type NextHopFinder = (destination: Uint8Array, egress: Egress) => string
 const REMEMBERED = 65_536
 
 /** The lane of one next hop, or of several when there are more next hops than lanes. */
-export class Lane<Send> {
+export interface Lane {
   readonly number: number
   /** Oldest first, and the memory that they take. */
-  readonly waiting: Send[] = []
-  waitingBytes = 0
+  readonly waiting: Send[]
+  waitingBytes: number
   /** Until then, a packet that the link's queue drops is not sent again. */
-  noResendsUntil = 0
-
-  constructor(number: number) {
-    this.number = number
-  }
+  noResendsUntil: number
 }
 
-export class Lanes<Send extends { nextHop?: string }> {
+export class Lanes {
   private readonly findNextHop: NextHopFinder
   /** All but lane 0, as far as they have been needed. The one given out longest ago is first. */
-  private readonly lanes: Lane<Send>[] = []
-  private readonly byNextHop = new Map<string | undefined, Lane<Send>>()
+  private readonly lanes: Lane[] = []
+  private readonly byNextHop = new Map<string | undefined, Lane>()
   /** The next hop of each destination and egress. */
   private readonly routes = new Map<string, string>()
 
@@ -49,18 +46,18 @@ export class Lanes<Send extends { nextHop?: string }> {
   }
 
   /** A next hop keeps its lane also while nothing waits: the kernel may still hold its packets. */
-  laneOf(nextHop: string): Lane<Send> {
+  laneOf(nextHop: string): Lane {
     const lane = this.byNextHop.get(nextHop) ?? this.giveOut()
     this.byNextHop.set(nextHop, lane)
     return lane
   }
 
-  private giveOut(): Lane<Send> {
+  private giveOut(): Lane {
     const { lanes } = this
     const idle = lanes.findIndex(({ waiting }) => !waiting.length)
     const lane =
       lanes.length < LANES - 1
-        ? new Lane<Send>(lanes.length + 1)
+        ? { number: lanes.length + 1, waiting: [], waitingBytes: 0, noResendsUntil: 0 }
         : lanes.splice(Math.max(idle, 0), 1)[0]
     lanes.push(lane)
     return lane

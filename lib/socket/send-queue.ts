@@ -34,7 +34,7 @@ const DRAIN_MS = 5000
 /** While sends wait, routes are looked up again this often. */
 const ROUTES_MS = 1000
 
-interface Send {
+export interface Send {
   resolve(length: number): void
   reject(error: unknown): void
   length: number
@@ -54,10 +54,10 @@ const noRoom = (errno: number, detail: string): Error =>
 export class SendQueue {
   private readonly outbox: Outbox
   private readonly flush: () => void
-  private readonly lanes: Lanes<Send>
+  private readonly lanes: Lanes
   private readonly inOutbox: Send[] = []
   /** The lanes in which sends wait, in the order in which they are tried. */
-  private readonly blocked = new Set<Lane<Send>>()
+  private readonly blocked = new Set<Lane>()
   private waitingBytes = 0
   private delay = 1
   private retryTimer: NodeJS.Timeout | undefined
@@ -93,7 +93,7 @@ export class SendQueue {
     this.charge(lane, send, 1)
   }
 
-  private charge(lane: Lane<Send>, { length }: Send, sign: 1 | -1): void {
+  private charge(lane: Lane, { length }: Send, sign: 1 | -1): void {
     lane.waitingBytes += sign * (length + SEND_OVERHEAD)
     this.waitingBytes += sign * (length + SEND_OVERHEAD)
   }
@@ -114,7 +114,7 @@ export class SendQueue {
 
   private settleRefused(refusals: Refusal[]): void {
     const byOffset = new Map(refusals.map((refusal) => [refusal.at, refusal]))
-    const again = new Map<Lane<Send>, Send[]>()
+    const again = new Map<Lane, Send[]>()
     for (const send of this.inOutbox.splice(0)) {
       const refusal = byOffset.get(send.at)
       const lane = refusal && this.laneToWaitIn(send, -refusal.errno)
@@ -132,7 +132,7 @@ export class SendQueue {
   }
 
   /** Nothing if the send has failed for good. */
-  private laneToWaitIn(send: Send, errno: number): Lane<Send> | undefined {
+  private laneToWaitIn(send: Send, errno: number): Lane | undefined {
     if (errno !== EAGAIN && errno !== ENOBUFS) return undefined
     send.packet ??= this.outbox.copyOfSend(send.at, send.length)
     send.nextHop ??= this.lanes.nextHopOf(send.packet, send.egress)
@@ -144,7 +144,7 @@ export class SendQueue {
     return undefined
   }
 
-  private block(lane: Lane<Send>): void {
+  private block(lane: Lane): void {
     this.blocked.add(lane)
     this.congestion ??= setTimeout(() => this.reviewCongestion(), ROUTES_MS).unref()
     if (!this.retryTimer || this.delay > 1) this.retryAfter(1)
@@ -177,7 +177,7 @@ export class SendQueue {
     return moved
   }
 
-  private retryLane(lane: Lane<Send>): boolean {
+  private retryLane(lane: Lane): boolean {
     const { waiting } = lane
     const before = waiting.length
     for (const step of RETRY_STEPS) {
