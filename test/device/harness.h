@@ -146,6 +146,8 @@ void transmit(enum wire wire, const struct packet* packet);
 void transmit_to_host(const struct packet* packet);  // on A, for host B's link address
 void transmit_all(const struct packets* packets);    // on A
 struct packet* await(enum wire wire);                // the next packet that the router sends there
+// Sends a probe, and gives whether this or an earlier one has come out there. Discards the rest.
+bool probe_reaches(enum wire wire);
 // Waits until the router has dealt with all that it was sent, and gives what came out.
 void settle(struct packets** on_a, struct packets** on_b);
 struct packets* arrivals(void);  // the same, if nothing may come back on A

@@ -70,8 +70,7 @@ static void router_configure(void) {
   EQUAL(pclose(ip), 0);
 }
 
-// A worker thread finishes what ip(8) began: IPv6 addresses, and the links' carrier.
-static bool router_is_ready(void) {
+static bool addresses_are_usable(void) {
   for (enum address which = ROUTER_A; which <= ROUTER_B; which += ROUTER_B - ROUTER_A) {
     struct sockaddr_in6 own = {.sin6_family = AF_INET6};
     int fd = socket(AF_INET6, SOCK_DGRAM, 0);
@@ -126,7 +125,10 @@ void network_enter(void) {
   CHECK(setns(router, CLONE_NEWNET) == 0);
   close(router);
   router_configure();
-  EVENTUALLY(router_is_ready());
+  // Worker threads finish what ip(8) began. Until one has seen a link's carrier, the link drops
+  // what is written to it, and the write still succeeds.
+  EVENTUALLY(addresses_are_usable() && probe_reaches(A) && probe_reaches(B));
+  settle(NULL, NULL);
 }
 
 int wire_fd(enum wire wire) { return wires[wire]; }

@@ -1,26 +1,16 @@
 // IFNAME: a socket that is bound to a link by its name.
 #include "harness.h"
 
-enum { PROBE = 253 };
-
 static struct ipoption_config named(const char* name, const char* group) {
   struct ipoption_config config = CONFIG(.flags = IPOPTION_F_IFNAME, .group = group);
   strcpy(config.ifname, name);
   return config;
 }
 
-static bool probe_crosses(void) {
-  uint8_t frame[FRAME_MAX];
-  transmit(A, PACKET(.options = NO_OPTIONS, .protocol = PROBE));
-  while (wire_read(B, frame))
-    if (frame[14 + (family == 4 ? 9 : 6)] == PROBE) return true;
-  return false;
-}
-
 // A link may have to go down for a new name, and then needs a moment.
 static void rename_a(const char* from, const char* to) {
   link_rename(from, to);
-  EVENTUALLY(probe_crosses());
+  EVENTUALLY(probe_reaches(B));
 }
 
 static bool sees_a(int fd) {

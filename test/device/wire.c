@@ -3,7 +3,7 @@
 
 #include "harness.h"
 
-enum { ETHER_SIZE = 14, MARKER = 253 };
+enum { ETHER_SIZE = 14, MARKER = 253, PROBE = 254 };
 
 uint32_t link_index(enum wire wire) {
   uint32_t index = if_nametoindex(LINK_NAME(wire));
@@ -60,12 +60,26 @@ struct packet* await(enum wire wire) {
   }
 }
 
-// A marker has no options, so no socket delays it, and it comes out behind all that went before.
-static struct packets* collect(enum wire wire) {
-  struct packets* list = scratch(sizeof(*list));
+// Sends a packet through the router to a wire. It has no options, so no socket delays it.
+static void transmit_toward(enum wire wire, int protocol) {
   transmit(wire == A ? B : A,
            PACKET(.from = wire == A ? HOST_B : HOST_A, .to = wire == A ? HOST_A : HOST_B,
-                  .options = NO_OPTIONS, .protocol = MARKER));
+                  .options = NO_OPTIONS, .protocol = protocol));
+}
+
+bool probe_reaches(enum wire wire) {
+  uint8_t frame[FRAME_MAX];
+  struct packet view;
+  transmit_toward(wire, PROBE);
+  for (size_t size; (size = wire_read(wire, frame));)
+    if (wire_parse(frame, size, &view) && protocol_of(&view) == PROBE) return true;
+  return false;
+}
+
+// The marker comes out behind all that went before.
+static struct packets* collect(enum wire wire) {
+  struct packets* list = scratch(sizeof(*list));
+  transmit_toward(wire, MARKER);
   for (struct packet* packet; protocol_of(packet = await(wire)) != MARKER;) {
     CHECK(list->count < COUNT(list->item));
     list->item[list->count++] = packet;
