@@ -3,6 +3,7 @@ import { readdirSync, readlinkSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { startWorker } from '../conformance/children.mjs'
 import { cannotChangeUser } from '../ipodump/programs.mjs'
+import { compiled } from '../support/build.mjs'
 import { foreignQueue } from '../support/foreign-queue.mjs'
 import { sum, taken, test, testBoth } from '../support/harness.mjs'
 import { ROUTER_A, alert, alerts, ids, ip, times, udp } from '../support/packets.mjs'
@@ -140,6 +141,34 @@ test('packets that a reload drops while the process is stopped leave when it goe
   t.strictSame([...early, ...ids(await net.arrivals())].sort(), [1, 2, 3])
   t.has(JSON.parse(child.output.split('\n').at(-2)), { seen: 3, lost: 0 })
 })
+
+// The read that comes before the stop says nothing of the packets that are rescued during it.
+for (const [where, calls, first] of [
+  ['just after it has emptied the queue', 0, 1],
+  ['a system call later', 1, 1],
+  ['a system call after a full batch', 1, 64],
+]) {
+  test(`nothing leaves twice if the process is stopped ${where}`, async (t, net) => {
+    const preloads = [process.env.LD_PRELOAD, compiled('test/support/stop-after.c')]
+    const env = { LD_PRELOAD: preloads.join(' '), STOP_AFTER: String(calls) }
+    const child = await start(net, 'report', { holdMs: 100 }, { env })
+    const packets = alerts(4, 300)
+    await stop(child)
+    await net.cross(packets.slice(0, first))
+    child.kill('SIGCONT')
+    await until(() => statusOf(child.pid).includes('State:\tT'), 'it to stop itself')
+    const arrived = []
+    for (let sent = first; sent < 300; sent += 100) {
+      net.a.send(packets.slice(sent, sent + 100))
+      await until(() => arrived.push(...net.b.take()) >= Math.min(sent + 100, 300))
+    }
+    child.kill('SIGCONT')
+    child.stdin.end()
+    await child.ended
+    t.strictSame(ids([...arrived, ...(await net.arrivals())]), ids(packets))
+    t.has(JSON.parse(child.output.split('\n').at(-2)), { seen: 300, expired: 300, lost: 0 })
+  })
+}
 
 testBoth('it needs no more than CAP_NET_ADMIN', async (t, net, family) => {
   const caps = ['--inh-caps=+net_admin', '--ambient-caps=+net_admin']

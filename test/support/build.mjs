@@ -12,7 +12,7 @@ export const root = fileURLToPath(new URL('../..', import.meta.url))
 const ARCH = process.env.IPOPTION_ARCH ?? process.arch
 const OUTPUT = ARCH === 'x64' ? 'out/test' : `out/test/${ARCH}`
 const ADDON = 'test/support/syscall.c'
-const PRELOADS = /(no-free|interrupt-dumps)\.c$/
+const PRELOADS = /(no-free|interrupt-dumps|stop-after)\.c$/
 const FOLDERS = ['test/support', 'test/stress']
 const FLAGS = ['-g', '-Wall', '-Wextra', '-Werror', '-pthread', '-Ikernel/include']
 

@@ -47,7 +47,7 @@ class Ward::Rescue {
   // Call this once the queue is empty. A packet that the socket still had, and that Take did not
   // find, was dropped by the kernel and must re-enter.
   void ReenterTheRest() {
-    if (!ready_ || ward_.ledger_.head().notes_lost) return;
+    if (!ready_ || ward_.ledger_.notes_lost()) return;
     const auto rescued = ward_.ledger_.AllRescued();
     for (const auto& [packet, fingerprint] : ward_.ledger_.Waiting()) {
       if (!rescued.count(fingerprint)) pipeline_.Adopt(packet);
@@ -76,7 +76,7 @@ class Ward::Rescue {
       for (const Packet& packet : own_.packets())
         ward_.ledger_.NoteRescued(Fingerprint(packet.data, packet.time_ns));
     }
-    if (!ready_ || own_.TakeOverflow()) head.notes_lost = true;
+    if (!ready_ || own_.TakeOverflow()) head.losses++;
     head.rescuing = false;
     if (ready_) pipeline_.FlushAll();
     sched_yield();

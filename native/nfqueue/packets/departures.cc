@@ -52,7 +52,7 @@ bool Departures::Step() {
   if (clashes && connections_.Clashes() != clashes) Recount(*leaving_[0], kEvicted);
 
   // The verdicts are in, so the guardian cannot rescue any of these that it has not by now.
-  if (ledger.CatchUp()) NoteRescued();
+  ledger.CatchUp();
   for (size_t i = 0; i < count; i++) {
     Backup& backup = *leaving_[i];
     if (backup.rescued) {
@@ -86,7 +86,7 @@ bool Departures::AvoidClash(Backup& backup) {
 
 bool Departures::Reenter(Backup& backup) {
   const Packet packet = backup.packet();
-  if (ledger.head().notes_lost || Obstacle(packet)) return false;
+  if (ledger.notes_lost() || Obstacle(packet)) return false;
   Buffer bytes(packet.data.begin(), packet.data.end());
   if (!packet.new_flow) {
     Buffer found = queue.shows_connections() ? Buffer() : connections_.Find(packet);
@@ -139,12 +139,9 @@ void Departures::NoteAnswers(uint64_t newest_ns, uint64_t wall_ns) {
   }
 
   if (newest_ns == kNever) answered_count_ = unanswered_.size();
-  if (newest_ns > answered_by_ns_ && (answered_by_ns_ || newest_ns == kNever)) {
-    settle(answered_count_);
-    ledger.ForgetRescued();
-    answered_by_ns_ = 0;
-  }
-  if (!answered_by_ns_ || answered_by_ns_ > wall_ns) {
+  const bool answered = newest_ns > answered_by_ns_;
+  if (answered) settle(answered_count_);
+  if (answered || answered_by_ns_ > wall_ns) {
     answered_count_ = unanswered_.size();
     answered_by_ns_ = wall_ns;
   }

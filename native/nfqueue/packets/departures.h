@@ -55,7 +55,6 @@ class Departures : private Dependencies {
   // Call this after each read from the queue. `newest_ns` is when the last packet read had arrived,
   // or kNever if the queue is now empty.
   void NoteAnswers(uint64_t newest_ns, uint64_t wall_ns);
-  void NoteRescued() { answered_by_ns_ = 0; }
 
   // How many of the reader's verdicts have turned out to be late.
   uint32_t TakeLate() { return std::exchange(late_, 0); }

@@ -119,7 +119,10 @@ std::vector<std::pair<Packet, uint64_t>> Ledger::Waiting() const {
 
 void Ledger::NoteRescued(uint64_t fingerprint) {
   uint32_t end = head_->rescued_end;
-  if (end - head_->rescued_start >= ring_size_) return head_->notes_lost.store(true);
+  if (end - head_->rescued_start >= ring_size_) {
+    head_->losses++;
+    return;
+  }
   rescued_ring_[end % ring_size_] = fingerprint;
   head_->rescued_end = end + 1;
 }
@@ -132,24 +135,30 @@ std::unordered_set<uint64_t> Ledger::AllRescued() const {
   return all;
 }
 
-bool Ledger::ReadRescued() {
+void Ledger::ReadRescued() {
   for (uint64_t until = Now() + kSecond; head_->rescuing; usleep(100)) {
     // The guardian has died or been stopped in the middle of a rescue.
-    if (Now() > until) head_->notes_lost = head_->rescuing.exchange(false);
+    if (Now() > until) head_->losses += head_->rescuing.exchange(false);
   }
   rescued_read_ = head_->rescued_end;
+  rescued_read_ns_ = Now(CLOCK_REALTIME);
   rescued_ = AllRescued();
   ForEachBackup([this](Backup& backup, Bytes) {
     if (!WasRescued(backup.fingerprint)) return;
     backup.rescued = true;
     backup.waiting = false;
   });
-  return true;
 }
 
-void Ledger::ForgetRescued() {
-  if (head_->notes_lost && !head_->count) head_->notes_lost = false;
-  if (rescued_.empty()) return;
+// The time alone would mislead after the clock has been set back.
+bool Ledger::CameAfterRescue(const Packet& packet) const {
+  return packet.time_ns > rescued_read_ns_ && !WasRescued(Fingerprint(packet.data, packet.time_ns));
+}
+
+void Ledger::ForgetRescued(Known before_read, const std::vector<Packet>& read, bool emptied) {
+  if (notes_lost() && emptied && !head_->count) head_->losses_forgotten = before_read.losses;
+  if (rescued_.empty() || before_read.rescued_end != rescued_read_) return;
+  if (!emptied && (read.empty() || !CameAfterRescue(read.back()))) return;
   rescued_ = {};
   head_->rescued_start = rescued_read_;
 }

@@ -66,10 +66,11 @@ class Ledger {
     std::atomic<uint32_t> last_id;
     std::atomic<uint64_t> used;           // bytes
     std::atomic<uint32_t> rescued_start;  // in the ring of rescued packets' fingerprints
+    std::atomic<uint32_t> losses_forgotten;
     // The guardian writes these.
     std::atomic<uint32_t> rescued_end;
-    std::atomic<uint32_t> rescuing;    // it has rescued packets and not yet noted them
-    std::atomic<uint32_t> notes_lost;  // it could not note them all, so none may re-enter
+    std::atomic<uint32_t> rescuing;  // it has rescued packets and not yet noted them
+    std::atomic<uint32_t> losses;    // how often it could not note them all
     std::atomic<uint32_t> has_heirs;
   };
 
@@ -98,20 +99,30 @@ class Ledger {
 
   void NoteRescued(uint64_t fingerprint);
   std::unordered_set<uint64_t> AllRescued() const;
-  // Marks the backups of packets that the guardian has newly rescued. Returns whether it has any.
-  bool CatchUp() {
-    return (head_->rescuing || head_->rescued_end != rescued_read_) && ReadRescued();
+  // Any packet may then have been rescued, so none may re-enter.
+  bool notes_lost() const { return head_->losses != head_->losses_forgotten; }
+  // Marks the backups of packets that the guardian has newly rescued.
+  void CatchUp() {
+    if (head_->rescuing || head_->rescued_end != rescued_read_) ReadRescued();
   }
   bool WasRescued(uint64_t fingerprint) const {
     return !rescued_.empty() && rescued_.count(fingerprint);
   }
-  // Call this once the queue can have no unread message about a rescued packet.
-  void ForgetRescued();
+
+  // The notes must stay until the queue has no unread message about a rescued packet. A read proves
+  // that only for what was known before it: the process may be stopped right after the read, and
+  // the packets that are rescued then leave new messages behind.
+  struct Known {
+    uint32_t rescued_end, losses;
+  };
+  Known known() const { return {rescued_read_, head_->losses}; }
+  void ForgetRescued(Known before_read, const std::vector<Packet>& read, bool emptied);
 
  private:
   static constexpr size_t kSizeClasses = 10;
 
-  bool ReadRescued();
+  void ReadRescued();
+  bool CameAfterRescue(const Packet& packet) const;
   template <typename Each>
   void ForEachBackup(Each each) const;
 
@@ -126,6 +137,7 @@ class Ledger {
   std::vector<Backup*> free_[kSizeClasses];
   std::unordered_set<uint64_t> rescued_;
   uint32_t rescued_read_ = 0;
+  uint64_t rescued_read_ns_ = 0;  // by the wall clock, as packets are stamped
 };
 
 }  // namespace ipoption::nfqueue

@@ -54,6 +54,7 @@ void Pipeline::SetTurn(uint64_t tag, uint32_t ifindex) {
 bool Pipeline::Receive(RecordSpace* out) {
   if (!ledger) return true;
   size_t most = out ? std::min<size_t>(out->records, Queue::kBatch) : Queue::kBatch;
+  const Ledger::Known known = ledger.known();
   ledger.Count(1);
   size_t count = queue.Receive(most);
   std::vector<Packet>& packets = queue.packets();
@@ -63,7 +64,7 @@ bool Pipeline::Receive(RecordSpace* out) {
     links.Update();
     if (filter_.flags & IPOPTION_F_LISTEN && std::any_of(packets.begin(), packets.end(), IsInbound))
       ipsec.Update();
-    if (ledger.CatchUp()) departures_.NoteRescued();
+    ledger.CatchUp();
     if (links.selected()) filter_.ifindex = links.selected();
     transit_.NewBatch();
     revisits_.NewBatch(wall_ns_);
@@ -72,6 +73,7 @@ bool Pipeline::Receive(RecordSpace* out) {
   ledger.Count(-1);
   const uint64_t newest_ns = packets.empty() ? 0 : packets.back().time_ns;
   departures_.NoteAnswers(count < most ? kNever : newest_ns, wall_ns_);
+  ledger.ForgetRescued(known, packets, count < most);
   return count < most;
 }
 
