@@ -24,9 +24,9 @@ const options = command.opts<{ only: string; quick?: true; kernel: string; chart
 
 /** The guest's flags, or nothing for a part that runs on this host's own kernel. */
 function guestFor(part: Part): string[] | undefined {
-  if (part === 'instructions' || part === 'sizes') return ['--icount']
+  if (part === 'instructions' || part === 'sizes') return ['--cx16', '--icount']
   if (part === 'native' || existsSync('/dev/ipoption')) return undefined
-  return ['--no-debug', '--cpus', part === 'cores' ? '2' : '1']
+  return ['--cx16', '--no-debug', '--cpus', part === 'cores' ? '2' : '1']
 }
 
 async function measure(part: Part): Promise<Figures> {

@@ -43,6 +43,12 @@ await t.test('one CPU can patch kernel code that the other is running', async (t
   }
 })
 
+await t.test('only a guest that asks has the cmpxchg16b that QEMU gets wrong', async (t) => {
+  const features = (...flags) => guest(['--no-module', ...flags], 'grep', '^flags', '/proc/cpuinfo')
+  t.match(features().stdout, /^flags(?!.* cx16 ).* rdrand /)
+  t.match(features('--cx16').stdout, / cx16 /)
+})
+
 await t.test('a kernel warning fails the run', async (t) => {
   const result = guest(['--no-module'], 'sh', '-c', 'echo "<4>WARNING: a test" >/dev/kmsg')
   t.match(result, { status: 125, stderr: /reported a fault:\n.*WARNING: a test\n$/ })
