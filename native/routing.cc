@@ -35,16 +35,7 @@ uint64_t CurrentNamespace() { return 0; }
 #endif
 
 Status OpenThroughDevice(int device, Netlink& socket) {
-  if (Fd fd{ioctl(device, IPOPTION_IOC_ROUTING)}) {
-    // Until it is bound, a socket gets none of the kernel's own notifications.
-    sockaddr_nl address = {};
-    address.nl_family = AF_NETLINK;
-    if (bind(fd.get(), reinterpret_cast<sockaddr*>(&address), sizeof address) < 0) {
-      return netlink::Failed("bind");
-    }
-    socket = Netlink(std::move(fd));
-    return {};
-  }
+  if (Fd fd{ioctl(device, IPOPTION_IOC_ROUTING)}) return socket.Bind(std::move(fd));
   return errno == ESHUTDOWN ? Status{ENETDOWN, "ioctl"} : netlink::Failed("ioctl");
 }
 

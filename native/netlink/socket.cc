@@ -20,13 +20,17 @@ Status Netlink::Open(int protocol) {
   Fd fd;
   Status status = OpenSocket(AF_NETLINK, "AF_NETLINK", SOCK_RAW, protocol, fd);
   if (!status.ok()) return status;
+  int on = 1;
+  setsockopt(fd.get(), SOL_NETLINK, NETLINK_CAP_ACK, &on, sizeof on);
+  return Bind(std::move(fd));
+}
+
+Status Netlink::Bind(Fd fd) {
   sockaddr_nl address = {};
   address.nl_family = AF_NETLINK;
   if (bind(fd.get(), reinterpret_cast<sockaddr*>(&address), sizeof address) < 0) {
     return Failed("bind");
   }
-  int on = 1;
-  setsockopt(fd.get(), SOL_NETLINK, NETLINK_CAP_ACK, &on, sizeof on);
   fd_ = std::move(fd);
   return {};
 }

@@ -24,6 +24,8 @@ class Netlink {
   explicit Netlink(Fd fd) : fd_(std::move(fd)) {}
 
   Status Open(int protocol);
+  // Takes over a new socket. Until it is bound, it gets none of the kernel's own notifications.
+  Status Bind(Fd fd);
   Status Subscribe(int group);
 
   // Sends messages, of which the last asks for an acknowledgement or a dump, and hands each

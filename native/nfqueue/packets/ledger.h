@@ -99,7 +99,7 @@ class Ledger {
 
   void NoteRescued(uint64_t fingerprint);
   std::unordered_set<uint64_t> AllRescued() const;
-  // Any packet may then have been rescued, so none may re-enter.
+  // Whether the guardian has rescued packets without noting them. If so, no backup may re-enter.
   bool notes_lost() const { return head_->losses != head_->losses_forgotten; }
   // Marks the backups of packets that the guardian has newly rescued.
   void CatchUp() {

@@ -16,7 +16,7 @@ struct Features {
 
   // NFQUEUE drops a replacement that it does not allow, and reports nothing.
   bool replaces = false;
-  bool replaces_headers = false;    // see FixedHeaders and HasTransportHeader
+  bool replaces_headers = false;    // see HashOfOptions and HasTransportHeader
   bool replacements_tried = false;  // the guardian has tested both with a real packet
 };
 
