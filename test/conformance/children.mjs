@@ -53,4 +53,12 @@ export async function stop({ pid }) {
   await until(() => readdirSync(threads).every(stopped))
 }
 
+/** Lets a stopped process go on to its end, and gives the counters that it reports. */
+export async function finalStats(child) {
+  child.kill('SIGCONT')
+  child.stdin.end()
+  await child.ended
+  return JSON.parse(linesOf(child.output).at(-1))
+}
+
 const count = (lines, wanted) => lines.filter((line) => line === wanted).length

@@ -3,7 +3,7 @@ import { counted, holding, passing, taken, test, testBoth } from '../support/har
 import { alert, alerts, ids, tcp, times, udp, upTo } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { until } from '../support/wait.mjs'
-import { startProcess, stop } from './children.mjs'
+import { finalStats, startProcess, stop } from './children.mjs'
 
 async function holder(net, packets, options) {
   const child = await startProcess(net, 'hold', options)
@@ -103,19 +103,16 @@ testBoth('holdMs passes while the process is stopped', async (t, net, family) =>
     t.strictSame(ids(await net.b.receive(3)), upTo(3))
     t.ok(performance.now() - started >= 299, `round ${round}: not before its time`)
   }
-  child.kill('SIGCONT')
-  child.stdin.end()
-  await child.ended
+  const stats = await finalStats(child)
   t.strictSame(await rest(net), [], 'none leaves again')
-  t.has(JSON.parse(child.output.split('\n').at(-2)), { seen: 6, expired: 6, lost: 0 })
+  t.has(stats, { seen: 6, expired: 6, lost: 0 })
 })
 
 test('also for packets that it had read, whose verdicts are then late', async (t, net) => {
   const child = await startProcess(net, 'stopThenChange', { holdMs: 3000 })
   net.a.send(alert(4))
   t.strictSame(ids(await net.b.receive(1)), [1])
-  child.kill('SIGCONT')
-  await child.ended
+  const stats = await finalStats(child)
   t.strictSame(await rest(net), [])
-  t.has(JSON.parse(child.output.split('\n').at(-2)), { expired: 1, reinjected: 0, lateVerdicts: 1 })
+  t.has(stats, { expired: 1, reinjected: 0, lateVerdicts: 1 })
 })

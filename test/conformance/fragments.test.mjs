@@ -29,8 +29,7 @@ testBoth('a 60 KB RSVP message out of order is delivered once', async (t, net, f
   t.ok(packet.data.equals(whole), 'whole, with a valid header')
   t.strictSame([more.length, packet.ifindex], [0, net.a.ifindexAtRouter])
   packet.reinject()
-  await net.settle()
-  leftAs(t, net.b.take(), whole)
+  leftAs(t, await net.arrivals(), whole)
   counted(t, sock, { reinjected: 1 })
 })
 
@@ -91,8 +90,7 @@ testBoth('the fallback forwards a held message in fragments', async (t, net, fam
   const whole = message(family, 20_000)
   await net.cross(fragment(whole, 1400))
   sock.close()
-  await net.settle()
-  leftAs(t, net.b.take(), whole)
+  leftAs(t, await net.arrivals(), whole)
 
   const small = holding(net, { family, types: ['rsvp'], queueBytes: 4096 })
   leftAs(t, await net.cross(fragment(whole, 1400)), whole)

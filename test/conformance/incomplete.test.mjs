@@ -74,7 +74,7 @@ for (const fallbacks of [['drop'], ['drop', 'forward'], ['forward', 'drop']]) {
     net.a.send(fragment(message(family), 1200)[0])
     await until(() => sockets[fallbacks.indexOf('drop')].stats().expired === 1)
     for (const sock of sockets) sock.close()
-    t.strictSame(await net.cross([]), [])
+    t.strictSame(await net.arrivals(), [])
   })
 }
 
@@ -104,9 +104,9 @@ test('fragments from two links are not joined', { hosts: ['a', 'b', 'c'] }, asyn
   const pieces = fragment(message(4), 1200)
   await net.cross(pieces[0])
   net.c.send(pieces.slice(1))
-  t.strictSame([await net.cross([]), sock.got], [[], []])
+  t.strictSame([await net.arrivals(), sock.got], [[], []])
   sock.close()
-  sameBytes(t, await net.cross([]), pieces.map(forwarded))
+  sameBytes(t, await net.arrivals(), pieces.map(forwarded))
 })
 
 test('a flood of incomplete messages leaves room for whole ones', async (t, net) => {
@@ -147,7 +147,7 @@ test('a repeated fragment gets nothing past the socket', async (t, net) => {
   await net.cross([first, first, last, last, second])
   sock.got[0].drop()
   sock.close()
-  t.strictSame(await net.cross([]), [])
+  t.strictSame(await net.arrivals(), [])
 })
 
 testBoth('a repeated fragment waits with the others, and is not lost', async (t, net, family) => {
@@ -157,7 +157,7 @@ testBoth('a repeated fragment waits with the others, and is not lost', async (t,
   t.strictSame(await net.cross([first, first, second, ...tooMany.slice(1)]), [])
   sameBytes(t, await net.cross(tooMany[0]), tooMany.map(forwarded), 'it counts toward the limit')
   sock.close()
-  sameBytes(t, await net.cross([]), [first, first, second].map(forwarded))
+  sameBytes(t, await net.arrivals(), [first, first, second].map(forwarded))
   counted(t, sock, { failed: 1, closed: 1 })
 })
 

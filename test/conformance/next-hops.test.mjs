@@ -1,6 +1,6 @@
 // A next hop that is slow or silent delays the sends to itself, and no others.
 import { open, test, testBoth } from '../support/harness.mjs'
-import { A, B, C, NEXT_HOP, alert, ids, pattern, rsvp, times } from '../support/packets.mjs'
+import { A, B, C, NEXT_HOP, alert, ids, pattern, rsvp, times, upTo } from '../support/packets.mjs'
 import { turns, until } from '../support/wait.mjs'
 import { inOrder, payload, sends, shape, stall } from './slow-link.mjs'
 
@@ -117,6 +117,6 @@ test('more next hops than lanes lose nothing, and each keeps its order', async (
   const hopOf = (id) => (id - 1) % hops.length
   t.strictSame(
     ids(await net.b.receive(count)).sort((one, other) => hopOf(one) - hopOf(other)),
-    times(count, (i) => i + 1).sort((one, other) => hopOf(one) - hopOf(other)),
+    upTo(count).sort((one, other) => hopOf(one) - hopOf(other)),
   )
 })

@@ -166,8 +166,7 @@ testBoth('a changed packet may not claim a martian source', async (t, net, famil
     } catch {
       packet.drop()
     }
-    await net.settle()
-    t.strictSame(net.b.take(), [], source)
+    t.strictSame(await net.arrivals(), [], source)
   }
 })
 

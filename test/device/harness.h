@@ -189,7 +189,10 @@ void* batch_add(struct batch* batch, size_t size);  // zeroed
 struct ipoption_batch_send* batch_send(struct batch* batch, const struct packet* packet);
 int batch_exchange(int fd, const struct batch* batch);  // gives the events, or -1
 
-// system_linux.c and system_freebsd.c: all that differs.
+// multicast.c: routes GROUP from A to B during this test, or skips. Gives the daemon's socket.
+int group_route(void);
+
+// system_linux.c and system_freebsd.c: the network, which each system builds in its own way.
 
 // The firewall goes by UDP's destination port.
 enum {
@@ -217,8 +220,6 @@ void link_rename(const char* from, const char* to);  // may cost it its addresse
 bool link_takes_all_multicast(const char* name);
 void forwarding_set(bool on);
 void firewall_enable(void);  // or skips
-// Routes GROUP from A to B during this test, or skips. Gives the routing daemon's socket.
-int group_route(void);
-void privilege_lose(void);  // keeps the right to open the device's file
+void privilege_lose(void);   // keeps the right to open the device's file
 int module_load(const char* path);
 int module_unload(void);

@@ -16,9 +16,7 @@
 #include <net/route.h>
 #include <netinet/in.h>
 #include <netinet/in_var.h>
-#include <netinet/ip_mroute.h>
 #include <netinet6/in6_var.h>
-#include <netinet6/ip6_mroute.h>
 #include <netinet6/nd6.h>
 #include <arpa/inet.h>
 // clang-format on
@@ -340,39 +338,6 @@ void firewall_enable(void) {
 void pf_enable(const char* rules) {
   if (modfind("pf") < 0) skip("pf is not loaded");
   command_run((char*[]){"/sbin/pfctl", "-q", "-e", "-f", NULL}, rules);
-}
-
-#define SET(fd, level, name, value) CHECK(setsockopt(fd, level, name, &value, sizeof(value)) == 0)
-
-int group_route(void) {
-  int on = 1;
-  if (modfind(family == 4 ? "ip_mroute" : "ip6_mroute") < 0) skip("ip_mroute is not loaded");
-  if (family == 4) {
-    int fd = track(socket(AF_INET, SOCK_RAW, IPPROTO_IGMP));
-    struct mfcctl route = {.mfcc_parent = A, .mfcc_ttls = {[B] = 1}};
-    SET(fd, IPPROTO_IP, MRT_INIT, on);
-    for (enum wire wire = A; wire <= B; wire++) {
-      struct vifctl link = {.vifc_vifi = wire, .vifc_threshold = 1};
-      memcpy(&link.vifc_lcl_addr, address(wire == A ? ROUTER_A : ROUTER_B), 4);
-      SET(fd, IPPROTO_IP, MRT_ADD_VIF, link);
-    }
-    memcpy(&route.mfcc_origin, address(HOST_A), 4);
-    memcpy(&route.mfcc_mcastgrp, address(GROUP), 4);
-    SET(fd, IPPROTO_IP, MRT_ADD_MFC, route);
-    return fd;
-  }
-  int fd = track(socket(AF_INET6, SOCK_RAW, IPPROTO_ICMPV6));
-  struct mf6cctl route = {.mf6cc_origin = inet6_address(address_text(HOST_A, 6)),
-                          .mf6cc_mcastgrp = inet6_address(address_text(GROUP, 6)),
-                          .mf6cc_parent = A,
-                          .mf6cc_ifset = {{1 << B}}};
-  SET(fd, IPPROTO_IPV6, MRT6_INIT, on);
-  for (enum wire wire = A; wire <= B; wire++) {
-    struct mif6ctl link = {.mif6c_mifi = wire, .mif6c_pifi = (u_short)link_index(wire)};
-    SET(fd, IPPROTO_IPV6, MRT6_ADD_MIF, link);
-  }
-  SET(fd, IPPROTO_IPV6, MRT6_ADD_MFC, route);
-  return fd;
 }
 
 // The root of a jail that shares its parent's network stack has no say in it.

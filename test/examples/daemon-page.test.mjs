@@ -10,7 +10,7 @@ import { cannotChangeUser, listening, PATIENT } from '../ipodump/programs.mjs'
 import { root } from '../support/build.mjs'
 import { temporary } from '../support/files.mjs'
 import { bareTest, sameBytes, test } from '../support/harness.mjs'
-import { A, B, forwarded, ROUTER_A, ROUTER_B, RSVP, times } from '../support/packets.mjs'
+import { A, B, forwarded, ROUTER_A, ROUTER_B, RSVP, upTo } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
 import { pcap } from '../unit/captures.mjs'
 import { lsp, Peer } from './rsvp-peers.mjs'
@@ -104,11 +104,7 @@ test('daemon.md: no Path passes undecided during a restart', async (t, net) => {
   t.equal(await next.stop('SIGTERM'), 0)
 
   const ports = tail.waiting.map((path) => path.session.port).sort((one, other) => one - other)
-  t.strictSame(
-    ports,
-    times(sent, (i) => i + 1),
-    'each arrives once',
-  )
+  t.strictSame(ports, upTo(sent), 'each arrives once')
   const hops = new Set(tail.waiting.map((path) => path.hop.address))
   t.strictSame([...hops], [ROUTER_B[4]], 'with the router as its hop')
 })

@@ -74,8 +74,7 @@ test('ipodump -c 1 during a burst loses none of the rest', async (t, net) => {
   t.equal(linesOf(dump.output).length, 1)
   t.match(dump.errors, /^1 packet captured$/m)
   const arrived = await net.b.receive(burst.length)
-  await net.settle()
-  sameBytes(t, [...arrived, ...net.b.take()], burst.map(forwarded))
+  sameBytes(t, [...arrived, ...(await net.arrivals())], burst.map(forwarded))
 })
 
 test('ipodump -6 -T -I --json, beside a daemon', async (t, net) => {

@@ -1,16 +1,15 @@
 // The process that the sockets of a namespace share.
 import { readdirSync, readlinkSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
-import { startWorker } from '../conformance/children.mjs'
+import { finalStats, startWorker } from '../conformance/children.mjs'
 import { cannotChangeUser } from '../ipodump/programs.mjs'
-import { compiled } from '../support/build.mjs'
 import { foreignQueue } from '../support/foreign-queue.mjs'
 import { sum, taken, test, testBoth } from '../support/harness.mjs'
 import { ROUTER_A, alert, alerts, ids, ip, times, udp } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { until } from '../support/wait.mjs'
 import { guardians, holding, open, passing, start, stop, tables } from './support.mjs'
-import { CAP_NET_ADMIN, rests, statusOf } from './support.mjs'
+import { CAP_NET_ADMIN, preloading, rests, statusOf } from './support.mjs'
 
 const FLOWS = times(64, (i) => alert(4, { id: i + 1, payload: udp([], { from: 1000 + i }) }))
 
@@ -135,11 +134,9 @@ test('packets that a reload drops while the process is stopped leave when it goe
   net.a.send(alert(4, { id: 3 }))
   const early = ids(await net.b.receive(1))
   await until(() => early.push(...ids(net.b.take())) && early.includes(3))
-  child.kill('SIGCONT')
-  child.stdin.end()
-  await child.ended
+  const stats = await finalStats(child)
   t.strictSame([...early, ...ids(await net.arrivals())].sort(), [1, 2, 3])
-  t.has(JSON.parse(child.output.split('\n').at(-2)), { seen: 3, lost: 0 })
+  t.has(stats, { seen: 3, lost: 0 })
 })
 
 // The read that comes before the stop says nothing of the packets that are rescued during it.
@@ -149,8 +146,7 @@ for (const [where, calls, first] of [
   ['a system call after a full batch', 1, 64],
 ]) {
   test(`nothing leaves twice if the process is stopped ${where}`, async (t, net) => {
-    const preloads = [process.env.LD_PRELOAD, compiled('test/support/stop-after.c')]
-    const env = { LD_PRELOAD: preloads.join(' '), STOP_AFTER: String(calls) }
+    const env = { ...preloading('test/support/stop-after.c'), STOP_AFTER: String(calls) }
     const child = await start(net, 'report', { holdMs: 100 }, { env })
     const packets = alerts(4, 300)
     await stop(child)
@@ -162,11 +158,9 @@ for (const [where, calls, first] of [
       net.a.send(packets.slice(sent, sent + 100))
       await until(() => arrived.push(...net.b.take()) >= Math.min(sent + 100, 300))
     }
-    child.kill('SIGCONT')
-    child.stdin.end()
-    await child.ended
+    const stats = await finalStats(child)
     t.strictSame(ids([...arrived, ...(await net.arrivals())]), ids(packets))
-    t.has(JSON.parse(child.output.split('\n').at(-2)), { seen: 300, expired: 300, lost: 0 })
+    t.has(stats, { seen: 300, expired: 300, lost: 0 })
   })
 }
 

@@ -2,6 +2,7 @@
 import { readFileSync, readdirSync, readlinkSync } from 'node:fs'
 import { setTimeout as delay } from 'node:timers/promises'
 import { startProcess } from '../conformance/children.mjs'
+import { compiled } from '../support/build.mjs'
 import { until } from '../support/wait.mjs'
 import * as harness from '../support/harness.mjs'
 
@@ -16,6 +17,11 @@ export const [open, passing, holding] = [harness.open, harness.passing, harness.
 
 export const start = (net, scenario, options, how) =>
   startProcess(net, scenario, { backend, ...options }, how)
+
+/** The environment of a process that loads this C file, after a sanitizer if there is one. */
+export const preloading = (source) => ({
+  LD_PRELOAD: [process.env.LD_PRELOAD, compiled(source)].join(' '),
+})
 
 /** What `nft list tables` says, up to the end of each name's first word. */
 export const tables = (net) => net.router.nft('list tables').match(/^table \S+ \S+/gm) ?? []

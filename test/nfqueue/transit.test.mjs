@@ -1,11 +1,10 @@
 // Routers on which the rules alone would take a transit packet for something else.
 import { existsSync } from 'node:fs'
 import { loadBridgeNetfilter } from '../support/bridge.mjs'
-import { compiled } from '../support/build.mjs'
 import { test, testBoth } from '../support/harness.mjs'
 import { alerts, ids } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
-import { holding, passing, start } from './support.mjs'
+import { holding, passing, preloading, start } from './support.mjs'
 
 test("IPv6: a link's force_forwarding counts", async (t, net) => {
   if (!existsSync('/proc/sys/net/ipv6/conf/all/force_forwarding')) {
@@ -20,8 +19,7 @@ test("IPv6: a link's force_forwarding counts", async (t, net) => {
 })
 
 testBoth('a dump of the links that is interrupted leaves none out', async (t, net, family) => {
-  const preloads = [process.env.LD_PRELOAD, compiled('test/support/interrupt-dumps.c')]
-  const env = { LD_PRELOAD: preloads.join(' ') }
+  const env = preloading('test/support/interrupt-dumps.c')
   const child = await start(net, 'hold', { family, interface: 'to-a' }, { env })
   t.strictSame(await net.cross(alerts(family, 2)), [])
   await until(() => child.packets === 2)

@@ -1,7 +1,7 @@
 // A virtual link puts what leaves into a CPU's backlog, which must neither drop nor reorder it.
 import { holding, open, taken } from '../support/harness.mjs'
 import { stayOnCpu, thisCpu } from '../support/network.mjs'
-import { alert, ids, times } from '../support/packets.mjs'
+import { alert, ids, times, upTo } from '../support/packets.mjs'
 import { Traffic } from '../support/traffic.mjs'
 import { stressTest } from './stress.mjs'
 
@@ -80,7 +80,7 @@ for (const [name, pass] of Object.entries(WAYS_OUT)) {
     CAPTURE,
     async (t, net) => {
       const sock = holding(net)
-      const wanted = times(800, (i) => i + 1)
+      const wanted = upTo(800)
       for (let i = 0; i < wanted.length; i += 200) {
         await net.cross(wanted.slice(i, i + 200).map((id) => alert(4, { id })))
       }
