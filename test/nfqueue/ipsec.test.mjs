@@ -1,5 +1,5 @@
 // The back end applies the inbound IPsec policies to what it listens to by itself.
-import { test, testBoth } from '../support/harness.mjs'
+import { taken, test, testBoth } from '../support/harness.mjs'
 import { A, ROUTER_A, ROUTER_B, esp, ids, ip, rsvp } from '../support/packets.mjs'
 import { holding } from './support.mjs'
 
@@ -30,6 +30,7 @@ test('what came protected is heard', { needs: 'esp' }, async (t, net) => {
     xfrm policy add ${ends} dir in tmpl proto esp`)
   const sock = listening(net, 4)
   const toRouter = (payload, id) => ip(4, { id, destination: ROUTER_A[4], payload })
-  await net.cross([rsvp(), esp(rsvp(), 1)].map(toRouter))
-  t.strictSame(ids(sock.got), [1])
+  // A kernel worker delivers the second, so `settle()` would not wait for it.
+  net.a.send([rsvp(), esp(rsvp(), 1)].map(toRouter))
+  t.strictSame(ids(await taken(sock, 1)), [1])
 })
