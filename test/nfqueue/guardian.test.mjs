@@ -1,4 +1,5 @@
 // The process that the sockets of a namespace share.
+import { execFileSync } from 'node:child_process'
 import { readdirSync, readlinkSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { finalStats, startWorker } from '../conformance/children.mjs'
@@ -139,16 +140,24 @@ test('packets that a reload drops while the process is stopped leave when it goe
   t.has(stats, { seen: 3, lost: 0 })
 })
 
+/** With no room for a ledger of its own, the guardian cannot note which packets it rescues. */
+function limitFileSize(pid) {
+  const [uid, gid] = [...statusOf(pid).matchAll(/^[UG]id:\t(\d+)/gm)].map(([, id]) => Number(id))
+  execFileSync('prlimit', [`--pid=${pid}`, '--fsize=0'], { uid, gid })
+}
+
 // The read that comes before the stop says nothing of the packets that are rescued during it.
-for (const [where, calls, first] of [
-  ['just after it has emptied the queue', 0, 1],
-  ['a system call later', 1, 1],
-  ['a system call after a full batch', 1, 64],
+for (const [where, call, first, unnoted] of [
+  ['just after it has emptied the queue', 'read', 1],
+  ['a system call later', 'recv', 1],
+  ['a system call after a full batch', 'recv', 64],
+  ['and the guardian can keep no notes', 'empty', 1, true],
 ]) {
   test(`nothing leaves twice if the process is stopped ${where}`, async (t, net) => {
-    const env = { ...preloading('test/support/stop-after.c'), STOP_AFTER: String(calls) }
+    const env = { ...preloading('test/support/stop-after.c'), STOP_AFTER: call }
     const child = await start(net, 'report', { holdMs: 100 }, { env })
     const packets = alerts(4, 300)
+    if (unnoted) limitFileSize(await only(net))
     await stop(child)
     await net.cross(packets.slice(0, first))
     child.kill('SIGCONT')
@@ -160,7 +169,7 @@ for (const [where, calls, first] of [
     }
     const stats = await finalStats(child)
     t.strictSame(ids([...arrived, ...(await net.arrivals())]), ids(packets))
-    t.has(stats, { seen: 300, expired: 300, lost: 0 })
+    t.has(stats, unnoted ? { seen: 300 } : { seen: 300, expired: 300, lost: 0 })
   })
 }
 

@@ -1,30 +1,32 @@
 /*
- * For LD_PRELOAD: the process stops itself once, when it has just read its
- * first packets from netlink. STOP_AFTER says how many calls of recv() later.
+ * For LD_PRELOAD: the process stops itself once, after it has read its first
+ * packets from netlink. STOP_AFTER names the call that it has then just made:
+ * "read" is that one, "recv" the next recv(), "empty" the next read of nothing.
  */
 #define _GNU_SOURCE
 #include <signal.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
-static int calls;
-static __thread int calls_left;
+static const char *wanted;
+static _Atomic int has_read;
 
 /* The guardian inherits the environment, and must not stop. */
 __attribute__((constructor)) static void read_setting(void)
 {
-	const char *setting = getenv("STOP_AFTER");
-
-	calls = setting ? atoi(setting) + 1 : 0;
+	wanted = getenv("STOP_AFTER");
 	unsetenv("STOP_AFTER");
 }
 
-static void count_call(void)
+static void stop_after(const char *call)
 {
-	if (calls_left && !--calls_left)
+	if (has_read && wanted && !strcmp(call, wanted)) {
+		wanted = NULL;
 		raise(SIGSTOP);
+	}
 }
 
 int recvmmsg(int fd, struct mmsghdr *messages, unsigned int most, int flags,
@@ -32,11 +34,8 @@ int recvmmsg(int fd, struct mmsghdr *messages, unsigned int most, int flags,
 {
 	int count = syscall(SYS_recvmmsg, fd, messages, most, flags, timeout);
 
-	if (count > 0 && calls) {
-		calls_left = calls;
-		calls = 0;
-		count_call();
-	}
+	has_read |= count > 0;
+	stop_after(count > 0 ? "read" : "empty");
 	return count;
 }
 
@@ -44,6 +43,6 @@ ssize_t recv(int fd, void *buffer, size_t room, int flags)
 {
 	ssize_t size = recvfrom(fd, buffer, room, flags, NULL, NULL);
 
-	count_call();
+	stop_after("recv");
 	return size;
 }
