@@ -140,20 +140,20 @@ static void count(struct ipoption_sock *sock, u64 *cause)
 }
 
 static void fall_back(const struct ipoption_sock *sock, struct list_head *fragments,
-		      struct ipoption_batch *batch)
+		      struct ipoption_leaving *leaving)
 {
-	list_splice_tail_init(fragments, ipoption_sock_drops(sock) ? &batch->discard :
-								     &batch->forward);
+	list_splice_tail_init(fragments, ipoption_sock_drops(sock) ? &leaving->discard :
+								     &leaving->forward);
 }
 
 static void give_up(struct ipoption_sock *sock, struct datagram *datagram, u64 *cause,
-		    struct ipoption_batch *batch)
+		    struct ipoption_leaving *leaving)
 {
 	if (datagram->given_up)
 		return;
 	datagram->given_up = true;
 	count(sock, cause);
-	fall_back(sock, &datagram->fragments, batch);
+	fall_back(sock, &datagram->fragments, leaving);
 	refund(sock, datagram, datagram->charge - sizeof(*datagram));
 }
 
@@ -177,9 +177,9 @@ static void delist(struct ipoption_sock *sock, struct datagram *datagram)
 }
 
 static void forget(struct ipoption_sock *sock, struct datagram *datagram, u64 *cause,
-		   struct ipoption_batch *batch)
+		   struct ipoption_leaving *leaving)
 {
-	give_up(sock, datagram, cause, batch);
+	give_up(sock, datagram, cause, leaving);
 	delist(sock, datagram);
 	kfree(datagram);
 }
@@ -210,7 +210,7 @@ static struct datagram *find_or_start(struct ipoption_sock *sock,
 
 /* Gives up the oldest datagrams, other than @keep, until @bytes more are within the limits. */
 static void make_room(struct ipoption_sock *sock, const struct datagram *keep, u32 bytes,
-		      struct ipoption_batch *batch)
+		      struct ipoption_leaving *leaving)
 {
 	struct datagram *oldest, *next;
 
@@ -219,7 +219,7 @@ static void make_room(struct ipoption_sock *sock, const struct datagram *keep, u
 						 sock->config.queue_bytes))
 			break;
 		if (oldest != keep)
-			forget(sock, oldest, &sock->stats.queue_full, batch);
+			forget(sock, oldest, &sock->stats.queue_full, leaving);
 	}
 }
 
@@ -244,7 +244,7 @@ static u64 *keep(struct ipoption_sock *sock, struct datagram *datagram, enum ipo
 /* Returns whether packet->skb was kept. Moves a complete datagram's fragments to @complete. */
 static bool add(struct ipoption_sock *sock, const struct ipoption_fragment *fragment,
 		const struct ipoption_packet *packet, struct list_head *complete,
-		struct ipoption_batch *batch)
+		struct ipoption_leaving *leaving)
 {
 	struct datagram *datagram = find_or_start(sock, &fragment->key);
 	u32 bytes = packet->skb->truesize + sizeof(struct ipoption_queued);
@@ -257,10 +257,10 @@ static bool add(struct ipoption_sock *sock, const struct ipoption_fragment *frag
 		return false;
 	fit = fit_of(datagram, fragment);
 	if (!datagram->given_up) {
-		make_room(sock, datagram, bytes, batch);
+		make_room(sock, datagram, bytes, leaving);
 		obstacle = keep(sock, datagram, fit, packet, bytes);
 		if (obstacle)
-			give_up(sock, datagram, obstacle, batch);
+			give_up(sock, datagram, obstacle, leaving);
 	}
 	kept = !datagram->given_up;
 	if (kept) {
@@ -306,15 +306,15 @@ static void join(const struct list_head *fragments, struct ipoption_packet *whol
 }
 
 /* Every socket has had its turn at these fragments, so they are forwarded directly. */
-static void let_go(struct ipoption_batch *batch)
+static void let_go(struct ipoption_leaving *leaving)
 {
 	struct ipoption_queued *queued, *next;
 
-	list_for_each_entry_safe(queued, next, &batch->discard, node) {
+	list_for_each_entry_safe(queued, next, &leaving->discard, node) {
 		ipoption_queued_discard(queued);
 		ipoption_queued_free(queued);
 	}
-	list_for_each_entry_safe(queued, next, &batch->forward, node) {
+	list_for_each_entry_safe(queued, next, &leaving->forward, node) {
 		struct net_device *dev = queued->skb->dev;
 
 		ipoption_forward(queued->skb, &queued->state);
@@ -332,7 +332,7 @@ unsigned int ipoption_reassembly_take(struct ipoption_packet *packet, struct ipo
 	unsigned int verdict = NF_STOLEN;
 	struct ipoption_sock *sock;
 	struct ipoption_fragment fragment;
-	struct ipoption_batch batch;
+	struct ipoption_leaving leaving;
 	struct ipoption_pcb *pcb;
 	LIST_HEAD(complete);
 
@@ -350,27 +350,27 @@ unsigned int ipoption_reassembly_take(struct ipoption_packet *packet, struct ipo
 	packet->state.flags &= ~IPOPTION_P_MORE;
 	whole->state = packet->state;
 	whole->cls = packet->cls;
-	ipoption_batch_init(&batch);
-	if (!add(sock, &fragment, packet, &complete, &batch))
+	ipoption_leaving_init(&leaving);
+	if (!add(sock, &fragment, packet, &complete, &leaving))
 		verdict = ipoption_sock_drops(sock) ? NF_DROP : NF_ACCEPT;
 	spin_unlock(&sock->lock);
 
 	join(&complete, whole);
 	if (whole->skb) {
-		list_splice(&complete, &batch.discard);
+		list_splice(&complete, &leaving.discard);
 	} else if (!list_empty(&complete)) {
 		spin_lock(&sock->lock);
 		count(sock, &sock->stats.failed);
-		fall_back(sock, &complete, &batch);
+		fall_back(sock, &complete, &leaving);
 		spin_unlock(&sock->lock);
 	}
-	let_go(&batch);
+	let_go(&leaving);
 	return verdict;
 }
 
 /* Gives up what has waited for @hold jiffies. Returns how long the next has left, or @hold. */
 unsigned long ipoption_reassembly_expire(struct ipoption_sock *sock, unsigned long hold,
-					 struct ipoption_batch *batch)
+					 struct ipoption_leaving *leaving)
 {
 	struct datagram *datagram, *next;
 	unsigned long now = jiffies;
@@ -378,14 +378,14 @@ unsigned long ipoption_reassembly_expire(struct ipoption_sock *sock, unsigned lo
 	list_for_each_entry_safe(datagram, next, &sock->datagrams, node) {
 		if (time_before(now, datagram->since + hold))
 			return datagram->since + hold - now;
-		forget(sock, datagram, &sock->stats.expired, batch);
+		forget(sock, datagram, &sock->stats.expired, leaving);
 	}
 	return hold;
 }
 
 /* All fragments of a datagram came by the same link, so testing the first is enough. */
 void ipoption_reassembly_evict(struct ipoption_sock *sock, ipoption_depends_fn *depends,
-			       const void *arg, struct ipoption_batch *batch)
+			       const void *arg, struct ipoption_leaving *leaving)
 {
 	struct datagram *datagram;
 
@@ -393,20 +393,20 @@ void ipoption_reassembly_evict(struct ipoption_sock *sock, ipoption_depends_fn *
 		if (!datagram->given_up &&
 		    depends(list_first_entry(&datagram->fragments, struct ipoption_queued, node),
 			    arg))
-			give_up(sock, datagram, &sock->stats.evicted, batch);
+			give_up(sock, datagram, &sock->stats.evicted, leaving);
 }
 
 void ipoption_reassembly_give_up_all(struct ipoption_sock *sock, u64 *cause,
-				     struct ipoption_batch *batch)
+				     struct ipoption_leaving *leaving)
 {
 	struct datagram *datagram, *next;
 
 	list_for_each_entry_safe(datagram, next, &sock->datagrams, node)
-		forget(sock, datagram, cause, batch);
+		forget(sock, datagram, cause, leaving);
 }
 
 /* Moves the datagrams of a member that leaves to its heirs. The locks nest as in fallback.c. */
-void ipoption_reassembly_hand_over(struct ipoption_sock *sock, struct ipoption_batch *batch)
+void ipoption_reassembly_hand_over(struct ipoption_sock *sock, struct ipoption_leaving *leaving)
 {
 	struct datagram *datagram, *next;
 
@@ -420,7 +420,7 @@ void ipoption_reassembly_hand_over(struct ipoption_sock *sock, struct ipoption_b
 		if (!enlist(heir, datagram, bytes)) {
 			if (!datagram->given_up)
 				count(heir, &heir->stats.queue_full);
-			fall_back(sock, &datagram->fragments, batch);
+			fall_back(sock, &datagram->fragments, leaving);
 			kfree(datagram);
 		}
 		spin_unlock(&heir->lock);

@@ -14,11 +14,11 @@ unsigned int ipoption_reassembly_take(struct ipoption_packet *packet, struct ipo
 
 /* These need the socket's spinlock. */
 unsigned long ipoption_reassembly_expire(struct ipoption_sock *sock, unsigned long hold,
-					 struct ipoption_batch *batch);
+					 struct ipoption_leaving *leaving);
 void ipoption_reassembly_evict(struct ipoption_sock *sock, ipoption_depends_fn *depends,
-			       const void *arg, struct ipoption_batch *batch);
+			       const void *arg, struct ipoption_leaving *leaving);
 void ipoption_reassembly_give_up_all(struct ipoption_sock *sock, u64 *cause,
-				     struct ipoption_batch *batch);
-void ipoption_reassembly_hand_over(struct ipoption_sock *sock, struct ipoption_batch *batch);
+				     struct ipoption_leaving *leaving);
+void ipoption_reassembly_hand_over(struct ipoption_sock *sock, struct ipoption_leaving *leaving);
 
 #endif /* IPOPTION_REASSEMBLY_H */

@@ -47,31 +47,31 @@ void ipoption_fallback_expired(struct work_struct *work)
 {
 	struct ipoption_sock *sock = container_of(to_delayed_work(work), typeof(*sock), expiry);
 	struct ipoption_queued *queued;
-	struct ipoption_batch batch;
+	struct ipoption_leaving leaving;
 	unsigned long hold, delay;
 	u64 last_id = 0;
 	bool wake;
 
 	if (ipoption_conntrack_unloading())
 		ipoption_sock_detach_conntrack(sock);
-	ipoption_batch_init(&batch);
+	ipoption_leaving_init(&leaving);
 	mutex_lock(&sock->io_lock);
 	hold = ipoption_sock_hold_jiffies(sock);
 	collect(sock);
 	while ((queued = oldest_undecided(sock)) && time_after_eq(jiffies, queued->since + hold)) {
 		last_id = queued->id;
-		ipoption_batch_fall_back(&batch, sock, queued);
+		ipoption_leaving_fall_back(&leaving, sock, queued);
 	}
-	wake = batch.packets && (sock->config.flags & IPOPTION_F_WAKE_EXPIRED);
+	wake = leaving.packets && (sock->config.flags & IPOPTION_F_WAKE_EXPIRED);
 
 	spin_lock_bh(&sock->lock);
-	if (batch.packets) {
+	if (leaving.packets) {
 		sock->stats.expired_id = last_id;
 		WRITE_ONCE(sock->expiry_unreported, true);
 	}
-	ipoption_batch_settle(sock, &batch, &sock->stats.expired);
+	ipoption_leaving_settle(sock, &leaving, &sock->stats.expired);
 	ipoption_queue_collect(sock);
-	delay = ipoption_reassembly_expire(sock, hold, &batch);
+	delay = ipoption_reassembly_expire(sock, hold, &leaving);
 	queued = oldest_undecided(sock);
 	if (queued)
 		delay = clamp_t(long, queued->since + hold - jiffies, 0, delay);
@@ -82,7 +82,7 @@ void ipoption_fallback_expired(struct work_struct *work)
 		ipoption_queue_shrink(sock);
 	spin_unlock_bh(&sock->lock);
 
-	ipoption_resume(sock, &batch);
+	ipoption_resume(sock, &leaving);
 	mutex_unlock(&sock->io_lock);
 	if (wake)
 		wake_up_interruptible_poll(&sock->wait, EPOLLIN | EPOLLRDNORM);
@@ -94,22 +94,22 @@ void ipoption_fallback_evict(struct ipoption_sock *sock, ipoption_depends_fn *de
 {
 	struct list_head *lists[] = { &sock->held, &sock->ready[IPOPTION_LIST_HELD] };
 	struct ipoption_queued *queued, *next;
-	struct ipoption_batch batch;
+	struct ipoption_leaving leaving;
 	int i;
 
-	ipoption_batch_init(&batch);
+	ipoption_leaving_init(&leaving);
 	mutex_lock(&sock->io_lock);
 	collect(sock);
 	for (i = 0; i < ARRAY_SIZE(lists); i++)
 		list_for_each_entry_safe(queued, next, lists[i], node)
 			if (depends(queued, arg))
-				ipoption_batch_fall_back(&batch, sock, queued);
+				ipoption_leaving_fall_back(&leaving, sock, queued);
 
 	spin_lock_bh(&sock->lock);
-	ipoption_batch_settle(sock, &batch, &sock->stats.evicted);
-	ipoption_reassembly_evict(sock, depends, arg, &batch);
+	ipoption_leaving_settle(sock, &leaving, &sock->stats.evicted);
+	ipoption_reassembly_evict(sock, depends, arg, &leaving);
 	spin_unlock_bh(&sock->lock);
-	ipoption_resume(sock, &batch);
+	ipoption_resume(sock, &leaving);
 	mutex_unlock(&sock->io_lock);
 }
 
@@ -130,28 +130,28 @@ static void hand_over(struct ipoption_sock *sock, struct ipoption_queued *queued
 	spin_unlock(&heir->lock);
 }
 
-static void hand_over_all(struct ipoption_sock *sock, struct ipoption_batch *batch)
+static void hand_over_all(struct ipoption_sock *sock, struct ipoption_leaving *leaving)
 {
 	struct ipoption_queued *queued, *next;
 	LIST_HEAD(forward);
 	LIST_HEAD(discard);
 
-	list_splice_init(&batch->forward, &forward);
-	list_splice_init(&batch->discard, &discard);
+	list_splice_init(&leaving->forward, &forward);
+	list_splice_init(&leaving->discard, &discard);
 	list_for_each_entry_safe(queued, next, &forward, node)
-		hand_over(sock, queued, &batch->forward);
+		hand_over(sock, queued, &leaving->forward);
 	list_for_each_entry_safe(queued, next, &discard, node)
-		hand_over(sock, queued, &batch->discard);
+		hand_over(sock, queued, &leaving->discard);
 }
 
-static void take_all(struct ipoption_sock *sock, struct ipoption_batch *batch)
+static void take_all(struct ipoption_sock *sock, struct ipoption_leaving *leaving)
 {
 	struct ipoption_queued *queued, *next;
 
 	while ((queued = oldest_undecided(sock)))
-		ipoption_batch_fall_back(batch, sock, queued);
+		ipoption_leaving_fall_back(leaving, sock, queued);
 	list_for_each_entry_safe(queued, next, &sock->ready[IPOPTION_LIST_COPY], node)
-		ipoption_batch_fall_back(batch, sock, queued);
+		ipoption_leaving_fall_back(leaving, sock, queued);
 }
 
 /*
@@ -160,17 +160,17 @@ static void take_all(struct ipoption_sock *sock, struct ipoption_batch *batch)
  */
 static void drain(struct ipoption_sock *sock, u64 *counter)
 {
-	struct ipoption_batch batch;
+	struct ipoption_leaving leaving;
 	int round;
 
 	for (round = 0; round < 4 && READ_ONCE(sock->stats.pending); round++) {
-		ipoption_batch_init(&batch);
+		ipoption_leaving_init(&leaving);
 		collect(sock);
-		take_all(sock, &batch);
+		take_all(sock, &leaving);
 		spin_lock_bh(&sock->lock);
-		ipoption_batch_settle(sock, &batch, counter);
+		ipoption_leaving_settle(sock, &leaving, counter);
 		spin_unlock_bh(&sock->lock);
-		ipoption_resume(sock, &batch);
+		ipoption_resume(sock, &leaving);
 	}
 }
 
@@ -182,7 +182,7 @@ void ipoption_fallback_all(struct ipoption_sock *sock)
 {
 	bool namespace_lives = check_net(sock->net);
 	u64 *counter = namespace_lives ? &sock->stats.closed : &sock->stats.evicted;
-	struct ipoption_batch batch;
+	struct ipoption_leaving leaving;
 	bool heirs;
 
 	lockdep_assert_held(&ipoption_config_lock);
@@ -190,28 +190,28 @@ void ipoption_fallback_all(struct ipoption_sock *sock)
 	heirs = namespace_lives && sock->pcb && ipoption_pcb_member(sock->pcb, 0, sock);
 	rcu_read_unlock();
 
-	ipoption_batch_init(&batch);
+	ipoption_leaving_init(&leaving);
 	mutex_lock(&sock->io_lock);
 	if (!heirs)
 		drain(sock, counter);
-	take_all(sock, &batch);
+	take_all(sock, &leaving);
 
 	rcu_read_lock();
 	spin_lock_bh(&sock->lock);
 	ipoption_queue_collect(sock);
-	take_all(sock, &batch);
-	ipoption_batch_settle(sock, &batch, heirs ? &sock->stats.handed_over : counter);
+	take_all(sock, &leaving);
+	ipoption_leaving_settle(sock, &leaving, heirs ? &sock->stats.handed_over : counter);
 	if (heirs) {
-		hand_over_all(sock, &batch);
-		ipoption_reassembly_hand_over(sock, &batch);
+		hand_over_all(sock, &leaving);
+		ipoption_reassembly_hand_over(sock, &leaving);
 	} else {
-		ipoption_reassembly_give_up_all(sock, counter, &batch);
+		ipoption_reassembly_give_up_all(sock, counter, &leaving);
 	}
 	WRITE_ONCE(sock->dead, true);
 	ipoption_queue_shrink(sock);
 	spin_unlock_bh(&sock->lock);
 	rcu_read_unlock();
 
-	ipoption_resume(sock, &batch);
+	ipoption_resume(sock, &leaving);
 	mutex_unlock(&sock->io_lock);
 }

@@ -128,13 +128,13 @@ static int read_some(struct ipoption_sock *sock, struct reader *reader)
 {
 	struct list_head *held = &sock->ready[IPOPTION_LIST_HELD];
 	struct list_head *copies = &sock->ready[IPOPTION_LIST_COPY];
-	struct ipoption_batch copied, failed;
+	struct ipoption_leaving copied, failed;
 	struct ipoption_queued *queued, *next;
 	u32 records = reader->records;
 	int err = 0;
 
-	ipoption_batch_init(&copied);
-	ipoption_batch_init(&failed);
+	ipoption_leaving_init(&copied);
+	ipoption_leaving_init(&failed);
 	mutex_lock(&sock->io_lock);
 	spin_lock_bh(&sock->lock);
 	ipoption_queue_collect(sock);
@@ -147,7 +147,7 @@ static int read_some(struct ipoption_sock *sock, struct reader *reader)
 		if (list == copies) {
 			err = put_run(copies, first_id(held), 0, reader, &taken);
 			list_for_each_entry_safe(queued, next, &taken, node)
-				ipoption_batch_add(&copied, queued, false);
+				ipoption_leaving_add(&copied, queued, false);
 		} else {
 			err = put_run(held, first_id(copies), IPOPTION_R_HELD, reader, &taken);
 			if (!list_empty(&taken))
@@ -155,8 +155,8 @@ static int read_some(struct ipoption_sock *sock, struct reader *reader)
 			list_splice_tail(&taken, &sock->held);
 		}
 		if (unlikely(err == -ENOMEM)) {
-			ipoption_batch_fall_back(&failed, sock,
-						 list_first_entry(list, typeof(*queued), node));
+			ipoption_leaving_fall_back(&failed, sock,
+						   list_first_entry(list, typeof(*queued), node));
 			err = 0;
 		}
 	}
@@ -164,8 +164,8 @@ static int read_some(struct ipoption_sock *sock, struct reader *reader)
 	spin_lock_bh(&sock->lock);
 	WRITE_ONCE(sock->unread, sock->unread - (records - reader->records));
 	if (copied.packets || failed.packets) {
-		ipoption_batch_settle(sock, &copied, &sock->stats.copied);
-		ipoption_batch_settle(sock, &failed, &sock->stats.failed);
+		ipoption_leaving_settle(sock, &copied, &sock->stats.copied);
+		ipoption_leaving_settle(sock, &failed, &sock->stats.failed);
 		list_splice(&copied.discard, &failed.discard);
 	}
 	spin_unlock_bh(&sock->lock);

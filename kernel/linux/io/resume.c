@@ -74,12 +74,12 @@ static void forward_all(struct ipoption_sock *sock, struct list_head *list)
 	ipoption_burst_end(&sock->last_burst);
 }
 
-/* Leaves the batch's lists empty. */
-void ipoption_resume(struct ipoption_sock *sock, struct ipoption_batch *batch)
+/* Empties the lists of @leaving. */
+void ipoption_resume(struct ipoption_sock *sock, struct ipoption_leaving *leaving)
 {
 	lockdep_assert_held(&sock->io_lock);
-	if (!list_empty(&batch->discard))
-		discard_all(sock, &batch->discard);
-	if (!list_empty(&batch->forward))
-		forward_all(sock, &batch->forward);
+	if (!list_empty(&leaving->discard))
+		discard_all(sock, &leaving->discard);
+	if (!list_empty(&leaving->forward))
+		forward_all(sock, &leaving->forward);
 }

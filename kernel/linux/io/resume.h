@@ -5,6 +5,6 @@
 
 #include "../socket/queue.h"
 
-void ipoption_resume(struct ipoption_sock *sock, struct ipoption_batch *batch);
+void ipoption_resume(struct ipoption_sock *sock, struct ipoption_leaving *leaving);
 
 #endif /* IPOPTION_RESUME_H */

@@ -18,7 +18,7 @@
 struct writer {
 	struct ipoption_sock *sock;
 	struct ipoption_write *write;
-	struct ipoption_batch batch;
+	struct ipoption_leaving leaving;
 	u32 dropped, late, sends;
 	struct net *net;		/* referenced from the first send on */
 };
@@ -48,7 +48,7 @@ static struct ipoption_queued *held_find(struct ipoption_sock *sock, u64 id)
 
 /* Fast path: takes in one splice the oldest packets that the verdicts reinject in order. */
 static size_t take_in_order(struct ipoption_sock *sock, const struct ipoption_verdict *verdicts,
-			    size_t count, struct ipoption_batch *batch)
+			    size_t count, struct ipoption_leaving *leaving)
 {
 	const struct ipoption_verdict *verdict = verdicts;
 	struct ipoption_queued *queued;
@@ -62,10 +62,10 @@ static size_t take_in_order(struct ipoption_sock *sock, const struct ipoption_ve
 		bytes += queued->charge;
 		verdict++;
 	}
-	list_cut_before(&batch->forward, &sock->held, &queued->node);
-	batch->packets = verdict - verdicts;
-	batch->bytes = bytes;
-	return batch->packets;
+	list_cut_before(&leaving->forward, &sock->held, &queued->node);
+	leaving->packets = verdict - verdicts;
+	leaving->bytes = bytes;
+	return leaving->packets;
 }
 
 /* Counts verdicts before it forwards, so that whoever receives a packet finds it counted. */
@@ -74,14 +74,14 @@ static void flush(struct writer *writer)
 	struct ipoption_sock *sock = writer->sock;
 	u32 sent;
 
-	if (writer->batch.packets || writer->late) {
+	if (writer->leaving.packets || writer->late) {
 		spin_lock_bh(&sock->lock);
-		ipoption_batch_settle(sock, &writer->batch, &sock->stats.reinjected);
+		ipoption_leaving_settle(sock, &writer->leaving, &sock->stats.reinjected);
 		sock->stats.reinjected -= writer->dropped;
 		sock->stats.dropped += writer->dropped;
 		sock->stats.late_verdicts += writer->late;
 		spin_unlock_bh(&sock->lock);
-		ipoption_resume(sock, &writer->batch);
+		ipoption_resume(sock, &writer->leaving);
 		writer->write->late += writer->late;
 		writer->dropped = 0;
 		writer->late = 0;
@@ -118,7 +118,7 @@ static int apply_verdict(struct writer *writer, struct ipoption_verdict *verdict
 	}
 	if (!drop && writer->sends)
 		flush(writer);
-	ipoption_batch_add(&writer->batch, queued, !drop);
+	ipoption_leaving_add(&writer->leaving, queued, !drop);
 	writer->dropped += drop;
 	return 0;
 }
@@ -145,7 +145,7 @@ static void apply_send(struct writer *writer, struct ipoption_batch_send *reques
 	struct ipoption_sends *sends = &writer->write->sends;
 	int err;
 
-	if (writer->sends == IPOPTION_BURST || !list_empty(&writer->batch.forward))
+	if (writer->sends == IPOPTION_BURST || !list_empty(&writer->leaving.forward))
 		flush(writer);
 	err = ipoption_send_blocked(request, sends) ? -EAGAIN : output_ready(writer);
 	if (unlikely(err)) {
@@ -181,9 +181,9 @@ static int apply_chunk(struct ipoption_sock *sock, void *bounce, size_t size, si
 	size_t at, step;
 	int err = 0;
 
-	ipoption_batch_init(&writer.batch);
+	ipoption_leaving_init(&writer.leaving);
 	mutex_lock(&sock->io_lock);
-	at = take_in_order(sock, bounce, size / sizeof(*head), &writer.batch) * sizeof(*head);
+	at = take_in_order(sock, bounce, size / sizeof(*head), &writer.leaving) * sizeof(*head);
 	for (; at + sizeof(*head) <= size; at += step) {
 		head = bounce + at;
 		request = bounce + at;

@@ -206,16 +206,17 @@ void ipoption_queue_collect(struct ipoption_sock *sock)
 		list_splice_tail_init(&sock->incoming[i], &sock->ready[i]);
 }
 
-/* Counts the packets added to @batch since the last call: out of "pending", into @counter. */
-void ipoption_batch_settle(struct ipoption_sock *sock, struct ipoption_batch *batch, u64 *counter)
+/* Counts the packets added to @leaving since the last call: out of "pending", into @counter. */
+void ipoption_leaving_settle(struct ipoption_sock *sock, struct ipoption_leaving *leaving,
+			     u64 *counter)
 {
 	lockdep_assert_held(&sock->lock);
-	*counter += batch->packets;
-	sock->stats.pending -= batch->packets;
-	sock->stats.pending_bytes -= batch->bytes;
-	WRITE_ONCE(sock->unread, sock->unread - batch->unread);
+	*counter += leaving->packets;
+	sock->stats.pending -= leaving->packets;
+	sock->stats.pending_bytes -= leaving->bytes;
+	WRITE_ONCE(sock->unread, sock->unread - leaving->unread);
 	ipoption_budget_trim(sock);
-	batch->packets = 0;
-	batch->unread = 0;
-	batch->bytes = 0;
+	leaving->packets = 0;
+	leaving->unread = 0;
+	leaving->bytes = 0;
 }

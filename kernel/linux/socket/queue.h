@@ -6,7 +6,7 @@
 #include "pcb.h"
 
 /* Packets taken off a socket's lists, and what is still to be subtracted from its counters. */
-struct ipoption_batch {
+struct ipoption_leaving {
 	struct list_head forward, discard;
 	u32 packets, unread;
 	unsigned long bytes;
@@ -28,7 +28,8 @@ struct ipoption_queued *ipoption_queue_hold(struct ipoption_sock *sock,
 void ipoption_queue_start_timer(struct ipoption_sock *sock, unsigned long delay);
 void ipoption_queue_collect(struct ipoption_sock *sock);
 void ipoption_queue_shrink(struct ipoption_sock *sock);
-void ipoption_batch_settle(struct ipoption_sock *sock, struct ipoption_batch *batch, u64 *counter);
+void ipoption_leaving_settle(struct ipoption_sock *sock, struct ipoption_leaving *leaving,
+			     u64 *counter);
 
 /* Takes the packet off conntrack.c's list, if it is on it. Needs bottom halves off. */
 static inline void ipoption_queued_unlist(struct ipoption_queued *queued)
@@ -44,33 +45,33 @@ static inline void ipoption_queued_discard(struct ipoption_queued *queued)
 	consume_skb(queued->skb);
 }
 
-static inline void ipoption_batch_init(struct ipoption_batch *batch)
+static inline void ipoption_leaving_init(struct ipoption_leaving *leaving)
 {
-	INIT_LIST_HEAD(&batch->forward);
-	INIT_LIST_HEAD(&batch->discard);
-	batch->packets = 0;
-	batch->unread = 0;
-	batch->bytes = 0;
+	INIT_LIST_HEAD(&leaving->forward);
+	INIT_LIST_HEAD(&leaving->discard);
+	leaving->packets = 0;
+	leaving->unread = 0;
+	leaving->bytes = 0;
 }
 
-static inline void ipoption_batch_add(struct ipoption_batch *batch, struct ipoption_queued *queued,
-				      bool forward)
+static inline void ipoption_leaving_add(struct ipoption_leaving *leaving,
+					struct ipoption_queued *queued, bool forward)
 {
 	hlist_del_init(&queued->by_id);
-	list_move_tail(&queued->node, forward ? &batch->forward : &batch->discard);
-	batch->packets++;
-	batch->bytes += queued->charge;
+	list_move_tail(&queued->node, forward ? &leaving->forward : &leaving->discard);
+	leaving->packets++;
+	leaving->bytes += queued->charge;
 }
 
 /* Adds a packet that takes the fallback. A copy is always discarded. */
-static inline void ipoption_batch_fall_back(struct ipoption_batch *batch,
-					    const struct ipoption_sock *sock,
-					    struct ipoption_queued *queued)
+static inline void ipoption_leaving_fall_back(struct ipoption_leaving *leaving,
+					      const struct ipoption_sock *sock,
+					      struct ipoption_queued *queued)
 {
 	bool copy = queued->state.flags & IPOPTION_P_COPY;
 
-	batch->unread += copy || queued->id > sock->last_held_id;
-	ipoption_batch_add(batch, queued, !copy && !ipoption_sock_drops(sock));
+	leaving->unread += copy || queued->id > sock->last_held_id;
+	ipoption_leaving_add(leaving, queued, !copy && !ipoption_sock_drops(sock));
 }
 
 #endif /* IPOPTION_QUEUE_H */
