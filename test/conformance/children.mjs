@@ -40,8 +40,9 @@ export async function startProcess(net, scenario, options, how = {}) {
 
 /** Sends packets while the child is stopped, so that it finds them all waiting. */
 export async function sendWhileStopped(net, child, packets) {
-  child.kill('SIGSTOP')
-  await net.cross(packets)
+  await stop(child)
+  net.a.send(packets)
+  await net.settle()
   child.kill('SIGCONT')
 }
 

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import tap from 'tap'
 import { CaptureReader } from '../../dist/capture/reader.js'
+import { sendWhileStopped } from '../conformance/children.mjs'
 import { backend } from '../support/capabilities.mjs'
 import { temporary } from '../support/files.mjs'
 import { dropping, holding, passing, sameBytes, taken, test } from '../support/harness.mjs'
@@ -66,10 +67,7 @@ test('ipodump prints what crosses, which arrives as it would have anyway', async
 test('ipodump -c 1 during a burst loses none of the rest', async (t, net) => {
   const dump = await ipodump(net.router, '-c', '1')
   const burst = alerts(4, 300)
-  // So that all of them wait in its queue.
-  dump.kill('SIGSTOP')
-  net.a.send(burst)
-  dump.kill('SIGCONT')
+  await sendWhileStopped(net, dump, burst)
   t.equal(await dump.ended, 0)
   t.equal(linesOf(dump.output).length, 1)
   t.match(dump.errors, /^1 packet captured$/m)

@@ -1,5 +1,6 @@
 // Whatever becomes of ipodump's output, the router forwards.
 import { once } from 'node:events'
+import { sendWhileStopped } from '../conformance/children.mjs'
 import { sameBytes, test } from '../support/harness.mjs'
 import { alert, alerts, forwarded, pattern, udp } from '../support/packets.mjs'
 import { until } from '../support/wait.mjs'
@@ -61,9 +62,7 @@ test('ipodump ends quietly when its pipe closes, and loses nothing', async (t, n
   dump.stdout.destroy()
   await once(dump.stdout, 'close')
   const burst = alerts(4, 50)
-  dump.kill('SIGSTOP')
-  net.a.send(burst)
-  dump.kill('SIGCONT')
+  await sendWhileStopped(net, dump, burst)
   t.equal(await dump.ended, 0)
   t.match(dump.errors, /^[^\n]*listening[^\n]*\n$/)
   sameBytes(t, await net.b.receive(burst.length), burst.map(forwarded))
@@ -74,9 +73,7 @@ test('ipodump -w on a disk that fills says so, and loses nothing', async (t, net
   const args = ['--mount', 'sh', '-c', script, process.execPath, IPODUMP]
   const dump = await listening(net.router, 'unshare', args)
   const burst = alerts(4, 100, { payload: udp(pattern(1000)) })
-  dump.kill('SIGSTOP')
-  net.a.send(burst)
-  dump.kill('SIGCONT')
+  await sendWhileStopped(net, dump, burst)
   t.equal(await dump.ended, 1)
   t.equal(linesOf(dump.errors).at(-1), 'ipodump: cannot write /mnt/saved: No space left on device')
   sameBytes(t, await net.b.receive(burst.length), burst.map(forwarded))
