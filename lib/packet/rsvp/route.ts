@@ -3,11 +3,12 @@
 import { address4, addressAt, addressSize, type Family } from '../address.js'
 import { get16, get32, view } from '../bytes.js'
 import type { Writer } from '../writer.js'
-import { cTypeOfPair, familyOfPair, type Codec, type Codecs, type Decoded } from './codec.js'
+import { cTypeOfPair, familyOfPair, type Codec, type Codecs } from './codec.js'
 import { readLabel, writeLabel } from './label.js'
 import type { RsvpExplicitSubobject, RsvpInput, RsvpRecordedSubobject } from './types.js'
 
-type RouteName = 'explicitRoute' | 'secondaryExplicitRoute' | 'recordRoute' | 'secondaryRecordRoute'
+type ExplicitName = 'explicitRoute' | 'secondaryExplicitRoute'
+type RecordedName = 'recordRoute' | 'secondaryRecordRoute'
 
 const IPV4 = 1
 const LABEL = 3
@@ -152,37 +153,52 @@ function writeContents(out: Writer, hop: SubobjectInit, explicit: boolean): numb
   return AS
 }
 
-function route(
-  name: RouteName,
-  classNum: number,
-  own: number,
-  explicit: boolean,
-): Codec<RouteName> {
-  const read = explicit ? readExplicit : readRecorded
-  function write(out: Writer, hop: SubobjectInit): void {
+function subobjectWriter(explicit: boolean): (out: Writer, hop: SubobjectInit) => void {
+  return (out, hop) => {
     const start = out.at
     out.at += 2
     const loose = explicit ? out.flag(hop.loose, 'loose', LOOSE) : 0
     out.data[start] = loose | writeContents(out, hop, explicit)
     out.data[start + 1] = out.limit(start, 252)
   }
+}
+
+const writeExplicit = subobjectWriter(true)
+const writeRecorded = subobjectWriter(false)
+
+function explicitRoute(name: ExplicitName, classNum: number, own: number): Codec<ExplicitName> {
   return {
     classNum,
     read(data, at, size, cType) {
       if (cType !== own) return undefined
-      const subobjects = readSubobjects<object>(data, at, at + size, read)
-      return typeof subobjects === 'string' ? subobjects : ({ name, subobjects } as Decoded)
+      const subobjects = readSubobjects(data, at, at + size, readExplicit)
+      return typeof subobjects === 'string' ? subobjects : { name, subobjects }
     },
     write(out, { subobjects }) {
-      out.each<SubobjectInit>(subobjects, 'subobjects', write)
+      out.each(subobjects, 'subobjects', writeExplicit)
       return own
     },
   }
 }
 
-export const ROUTE_CODECS: Codecs<RouteName> = {
-  explicitRoute: route('explicitRoute', 20, 1, true),
-  recordRoute: route('recordRoute', 21, 1, false),
-  secondaryExplicitRoute: route('secondaryExplicitRoute', 200, 2, true),
-  secondaryRecordRoute: route('secondaryRecordRoute', 201, 2, false),
+function recordedRoute(name: RecordedName, classNum: number, own: number): Codec<RecordedName> {
+  return {
+    classNum,
+    read(data, at, size, cType) {
+      if (cType !== own) return undefined
+      const subobjects = readSubobjects(data, at, at + size, readRecorded)
+      return typeof subobjects === 'string' ? subobjects : { name, subobjects }
+    },
+    write(out, { subobjects }) {
+      out.each(subobjects, 'subobjects', writeRecorded)
+      return own
+    },
+  }
+}
+
+export const ROUTE_CODECS: Codecs<ExplicitName | RecordedName> = {
+  explicitRoute: explicitRoute('explicitRoute', 20, 1),
+  recordRoute: recordedRoute('recordRoute', 21, 1),
+  secondaryExplicitRoute: explicitRoute('secondaryExplicitRoute', 200, 2),
+  secondaryRecordRoute: recordedRoute('secondaryRecordRoute', 201, 2),
 }
