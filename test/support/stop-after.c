@@ -12,7 +12,7 @@
 #include <unistd.h>
 
 static const char *wanted;
-static _Atomic int has_read;
+static _Atomic int has_read, stops;
 
 /* The guardian inherits the environment, and must not stop. */
 __attribute__((constructor)) static void read_setting(void)
@@ -23,10 +23,8 @@ __attribute__((constructor)) static void read_setting(void)
 
 static void stop_after(const char *call)
 {
-	if (has_read && wanted && !strcmp(call, wanted)) {
-		wanted = NULL;
+	if (has_read && wanted && !strcmp(call, wanted) && !stops++)
 		raise(SIGSTOP);
-	}
 }
 
 int recvmmsg(int fd, struct mmsghdr *messages, unsigned int most, int flags,
