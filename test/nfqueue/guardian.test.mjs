@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process'
 import { readdirSync, readlinkSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
-import { finalStats, startWorker } from '../conformance/children.mjs'
+import { finalStats, sendWhileStopped, startWorker } from '../conformance/children.mjs'
 import { cannotChangeUser } from '../ipodump/programs.mjs'
 import { foreignQueue } from '../support/foreign-queue.mjs'
 import { sum, taken, test, testBoth } from '../support/harness.mjs'
@@ -158,9 +158,7 @@ for (const [where, call, first, unnoted] of [
     const child = await start(net, 'report', { holdMs: 100 }, { env })
     const packets = alerts(4, 300)
     if (unnoted) limitFileSize(await only(net))
-    await stop(child)
-    await net.cross(packets.slice(0, first))
-    child.kill('SIGCONT')
+    await sendWhileStopped(net, child, packets.slice(0, first))
     await until(() => statusOf(child.pid).includes('State:\tT'), 'it to stop itself')
     const arrived = []
     for (let sent = first; sent < 300; sent += 100) {
