@@ -3,12 +3,16 @@
 import { address4, addressAt, addressSize, type Family } from '../address.js'
 import { get16, get32, view } from '../bytes.js'
 import type { Writer } from '../writer.js'
-import { cTypeOfPair, familyOfPair, type Codec, type Codecs } from './codec.js'
+import { cTypeOfPair, familyOfPair, type Codec, type Codecs, type Decoded } from './codec.js'
 import { readLabel, writeLabel } from './label.js'
 import type { RsvpExplicitSubobject, RsvpInput, RsvpRecordedSubobject } from './types.js'
 
-type ExplicitName = 'explicitRoute' | 'secondaryExplicitRoute'
-type RecordedName = 'recordRoute' | 'secondaryRecordRoute'
+type RouteName = 'explicitRoute' | 'secondaryExplicitRoute' | 'recordRoute' | 'secondaryRecordRoute'
+
+interface SubobjectCodec<T> {
+  read: (data: Uint8Array, at: number, length: number) => T | string
+  write: (out: Writer, hop: SubobjectInit) => void
+}
 
 const IPV4 = 1
 const LABEL = 3
@@ -96,7 +100,7 @@ function readSubobjects<T>(
   data: Uint8Array,
   start: number,
   end: number,
-  read: (data: Uint8Array, at: number, length: number) => T | string,
+  read: SubobjectCodec<T>['read'],
 ): T[] | string {
   const subobjects = []
   for (let at = start; at < end;) {
@@ -163,42 +167,38 @@ function subobjectWriter(explicit: boolean): (out: Writer, hop: SubobjectInit) =
   }
 }
 
-const writeExplicit = subobjectWriter(true)
-const writeRecorded = subobjectWriter(false)
+const EXPLICIT = { read: readExplicit, write: subobjectWriter(true) }
+const RECORDED = { read: readRecorded, write: subobjectWriter(false) }
 
-function explicitRoute(name: ExplicitName, classNum: number, own: number): Codec<ExplicitName> {
+function route<T>(
+  classNum: number,
+  own: number,
+  subobject: SubobjectCodec<T>,
+  make: (subobjects: T[]) => Decoded,
+): Codec<RouteName> {
   return {
     classNum,
     read(data, at, size, cType) {
       if (cType !== own) return undefined
-      const subobjects = readSubobjects(data, at, at + size, readExplicit)
-      return typeof subobjects === 'string' ? subobjects : { name, subobjects }
+      const subobjects = readSubobjects(data, at, at + size, subobject.read)
+      return typeof subobjects === 'string' ? subobjects : make(subobjects)
     },
     write(out, { subobjects }) {
-      out.each(subobjects, 'subobjects', writeExplicit)
+      out.each(subobjects, 'subobjects', subobject.write)
       return own
     },
   }
 }
 
-function recordedRoute(name: RecordedName, classNum: number, own: number): Codec<RecordedName> {
-  return {
-    classNum,
-    read(data, at, size, cType) {
-      if (cType !== own) return undefined
-      const subobjects = readSubobjects(data, at, at + size, readRecorded)
-      return typeof subobjects === 'string' ? subobjects : { name, subobjects }
-    },
-    write(out, { subobjects }) {
-      out.each(subobjects, 'subobjects', writeRecorded)
-      return own
-    },
-  }
-}
-
-export const ROUTE_CODECS: Codecs<ExplicitName | RecordedName> = {
-  explicitRoute: explicitRoute('explicitRoute', 20, 1),
-  recordRoute: recordedRoute('recordRoute', 21, 1),
-  secondaryExplicitRoute: explicitRoute('secondaryExplicitRoute', 200, 2),
-  secondaryRecordRoute: recordedRoute('secondaryRecordRoute', 201, 2),
+export const ROUTE_CODECS: Codecs<RouteName> = {
+  explicitRoute: route(20, 1, EXPLICIT, (subobjects) => ({ name: 'explicitRoute', subobjects })),
+  recordRoute: route(21, 1, RECORDED, (subobjects) => ({ name: 'recordRoute', subobjects })),
+  secondaryExplicitRoute: route(200, 2, EXPLICIT, (subobjects) => ({
+    name: 'secondaryExplicitRoute',
+    subobjects,
+  })),
+  secondaryRecordRoute: route(201, 2, RECORDED, (subobjects) => ({
+    name: 'secondaryRecordRoute',
+    subobjects,
+  })),
 }
